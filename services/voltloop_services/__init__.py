@@ -1,0 +1,1 @@
+"""The services, their hosts, the web page and the command line."""
