@@ -1,0 +1,11 @@
+# An underground three-wire delta feeder at 4.8 kV with seven PV systems. Meters are at the
+# substation, at bus 709 and at each PV system.
+feeder: ieee37
+model: feeder.dss
+points: points.csv
+control: closed-loop
+
+# The test feeder has no published position. This one, in Arizona, places the simulated sun.
+time_zone: America/Phoenix
+latitude_deg: 33.4
+longitude_deg: -112.0
