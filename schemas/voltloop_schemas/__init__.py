@@ -1,0 +1,42 @@
+"""Voltloop's messages and topics. This package needs pydantic only."""
+
+from voltloop_schemas.alarms import Alarm, Severity
+from voltloop_schemas.dead_letters import DeadLetter
+from voltloop_schemas.dispatch import Dispatch
+from voltloop_schemas.estimates import Estimate
+from voltloop_schemas.frames import Frame
+from voltloop_schemas.message import Message
+from voltloop_schemas.readings import Quality, Reading
+from voltloop_schemas.schedules import Forecast, Schedule
+from voltloop_schemas.setpoints import (
+    InverterSetpoint,
+    InverterSetpoints,
+    SwitchingSetpoint,
+    SwitchingSetpoints,
+    UnmetLimit,
+)
+from voltloop_schemas.topics import TOPICS, Topic, topic_of
+from voltloop_schemas.zone_estimates import ZoneEstimate
+
+__all__ = [
+    "TOPICS",
+    "Alarm",
+    "DeadLetter",
+    "Dispatch",
+    "Estimate",
+    "Forecast",
+    "Frame",
+    "InverterSetpoint",
+    "InverterSetpoints",
+    "Message",
+    "Quality",
+    "Reading",
+    "Schedule",
+    "Severity",
+    "SwitchingSetpoint",
+    "SwitchingSetpoints",
+    "Topic",
+    "UnmetLimit",
+    "ZoneEstimate",
+    "topic_of",
+]

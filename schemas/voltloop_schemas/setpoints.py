@@ -1,0 +1,77 @@
+"""What equipment is told to do. Setpoints are absolute, so a duplicate is harmless."""
+
+from typing import Literal
+
+from pydantic import AwareDatetime, Field, FiniteFloat
+
+from voltloop_schemas.message import Message, Part
+
+__all__ = [
+    "InverterSetpoint",
+    "InverterSetpoints",
+    "Setpoints",
+    "SwitchingSetpoint",
+    "SwitchingSetpoints",
+    "UnmetLimit",
+]
+
+
+class Setpoints(Message):
+    """Commands that answer the frame at `time`."""
+
+    valid_until: AwareDatetime
+    """After this each device returns to its local control."""
+    advisory: bool
+    """True unless site.yaml says `control: closed-loop`. Equipment must not follow advice."""
+    lacked: list[str] = Field(default_factory=list)
+    """What the controller had to do without, such as `dispatch` or `schedule`."""
+
+
+class InverterSetpoint(Part):
+    """The command for one inverter."""
+
+    device: str
+    """Its OpenDSS name, such as `pvsystem.pv840`."""
+    p_limit_kw: FiniteFloat
+    """The most active power that it may produce."""
+    q_kvar: FiniteFloat
+    """Reactive power. Positive is injection."""
+
+
+class UnmetLimit(Part):
+    """A voltage limit that reactive power alone cannot meet."""
+
+    constraint: Literal["v_min", "v_max"]
+    at: str
+    """The node, or the pair of nodes where the feeder is three-wire."""
+    amount_pu: FiniteFloat
+    """How far outside the limit the voltage is expected to stay."""
+
+
+class InverterSetpoints(Setpoints):
+    """The Var controller's commands, one for each inverter."""
+
+    setpoints: list[InverterSetpoint]
+    unmet: list[UnmetLimit] = Field(default_factory=list)
+    """Limits that these setpoints do not clear, worst first. The dispatcher reacts at once."""
+
+
+class SwitchingSetpoint(Part):
+    """The command for one regulator (`tap`) or capacitor (`closed`)."""
+
+    device: str
+    """Its OpenDSS name, such as `transformer.reg1a`."""
+    tap: int | None = Field(default=None, exclude_if=lambda tap: tap is None)
+    """Steps from neutral."""
+    closed: bool | None = Field(default=None, exclude_if=lambda closed: closed is None)
+    """Whether the capacitor is connected."""
+    operations_used: int = 0
+    """Tap steps or switchings so far in the site's day, this command included."""
+    operations_budget: int | None = None
+    """The most that the day allows."""
+
+
+class SwitchingSetpoints(Setpoints):
+    """The scheduler's commands. Each message has every device, so the newest tells all."""
+
+    setpoints: list[SwitchingSetpoint]
