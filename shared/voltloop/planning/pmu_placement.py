@@ -1,0 +1,124 @@
+"""Where to put PMUs so that they cut a feeder into pieces of the smallest diameter.
+
+An accurate voltage phasor makes the estimate on one side of a place independent of the meters on
+the other (Zamzam's dissertation, Theorem 2).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import networkx as nx
+
+from voltloop.errors import InputError
+from voltloop.grid import Feeder
+from voltloop.learning.places import Places, cut_pieces, longest_path, partition_diameter
+from voltloop.site.point import Point
+
+__all__ = ["PmuPlacement", "place_pmus"]
+
+MAX_PMUS = 500
+
+
+@dataclass(frozen=True)
+class PmuPlacement:
+    """Buses for new PMUs, and the most lines across any piece between PMUs."""
+
+    method: Literal["greedy", "exact"]
+    buses: tuple[str, ...]
+    diameter: int
+    kept: tuple[str, ...] = ()  # buses that have a PMU already
+
+
+def place_pmus(feeder: Feeder, count: int, *, existing: Sequence[Point] = ()) -> list[PmuPlacement]:
+    """The greedy placement of `count` PMUs and, if the feeder is radial, then the exact one.
+
+    Voltage angles among the `existing` points count as PMUs that stay. Fewer buses than `count`
+    come back when no further PMU can cut anything.
+    """
+    if not 1 <= count <= MAX_PMUS:
+        raise InputError("count", f"{count} PMUs cannot be placed.", f"Give 1 to {MAX_PMUS}.")
+    places = Places.of(feeder)
+    graph = places.beyond_sources()
+    kept = tuple(place for place in places.with_pmus(existing) if place in graph)
+
+    def placement(method: Literal["greedy", "exact"], buses: list[str]) -> PmuPlacement:
+        return PmuPlacement(method, tuple(buses), partition_diameter(graph, [*kept, *buses]), kept)
+
+    placements = [placement("greedy", greedy_cut(graph, count, kept))]
+    if not graph or nx.is_forest(graph):
+        placements.append(placement("exact", exact_cut(graph, count, kept)))
+    return placements
+
+
+def greedy_cut(graph: nx.Graph[str], count: int, kept: Collection[str] = ()) -> list[str]:
+    """Cut the middle of the longest path, again and again (the dissertation's Algorithm 1).
+
+    Of two middles, the one that leaves the shorter pieces is taken.
+    """
+    cut = set(kept)
+    chosen: list[str] = []
+    pieces = _measured(cut_pieces(graph, cut))
+    while len(chosen) < count and pieces:
+        path, piece = pieces.pop(max(range(len(pieces)), key=lambda k: len(pieces[k][0])))
+        options = {m: _measured(cut_pieces(piece, cut | {m})) for m in _middles(path, cut)}
+        if options:
+            best = min(options, key=lambda m: (_lengths(options[m]), m))
+            chosen.append(best)
+            cut.add(best)
+            pieces += options[best]
+    return chosen
+
+
+def exact_cut(forest: nx.Graph[str], count: int, kept: Collection[str] = ()) -> list[str]:
+    """The least diameter that `count` cuts give, by bisection. Spare cuts are placed greedily."""
+    low, high = 1, max(partition_diameter(forest, kept), 1)
+    while low < high:
+        diameter = (low + high) // 2
+        if len(_fewest_cuts(forest, diameter, kept)) <= count:
+            high = diameter
+        else:
+            low = diameter + 1
+    needed = _fewest_cuts(forest, low, kept)
+    return sorted([*needed, *greedy_cut(forest, count - len(needed), [*kept, *needed])])
+
+
+def _fewest_cuts(forest: nx.Graph[str], diameter: int, kept: Collection[str]) -> list[str]:
+    """From the leaves up, cut a vertex only when a path through it would be too long.
+
+    That is optimal: some vertex at or below it must be cut, and no other choice leaves less
+    hanging from its parent.
+    """
+    cuts = []
+    for tree in nx.connected_components(forest):
+        root = min(tree)
+        parents = dict(nx.bfs_predecessors(forest, root))
+        arms: dict[str, list[int]] = {v: [0, int(v != root)] for v in tree}  # 1: to the parent
+        for vertex in [*reversed(parents), root]:
+            height = max(arms[vertex][2:], default=0)
+            if vertex in kept:
+                height = 0
+            elif sum(sorted(arms[vertex])[-2:]) > diameter:
+                cuts.append(vertex)
+                height = 0
+            if vertex != root:
+                arms[parents[vertex]].append(height + 1)
+    return cuts
+
+
+def _measured(pieces: list[nx.Graph[str]]) -> list[tuple[list[str], nx.Graph[str]]]:
+    return [(longest_path(piece), piece) for piece in pieces]
+
+
+def _lengths(pieces: list[tuple[list[str], nx.Graph[str]]]) -> list[int]:
+    return sorted((len(path) for path, _ in pieces), reverse=True)
+
+
+def _middles(path: list[str], cut: set[str]) -> list[str]:
+    """The inner vertices nearest the middle that are not cut yet, as one on a loop may be."""
+    off_centre = {v: abs(2 * k - len(path) + 1) for k, v in enumerate(path[1:-1], 1)}
+    free = {vertex: off for vertex, off in off_centre.items() if vertex not in cut}
+    nearest = min(free.values(), default=0)
+    return [vertex for vertex, off in free.items() if off == nearest]
