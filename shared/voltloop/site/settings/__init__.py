@@ -11,9 +11,12 @@ from voltloop.site.settings.learning import LearningSettings
 from voltloop.site.settings.scheduling import SchedulingSettings
 from voltloop.site.settings.section import Section
 from voltloop.site.settings.simulation import SimulationSettings
+from voltloop.site.settings.tables import TableSettings
 from voltloop.site.settings.var_control import VarControlSettings
 
 __all__ = ["Settings"]
+
+FORMAT_VERSION = 1
 
 
 class Settings(Section):
@@ -25,6 +28,8 @@ class Settings(Section):
     """The OpenDSS master file, relative to site.yaml."""
     points: str
     """The point list, relative to site.yaml."""
+    version: int = Field(default=FORMAT_VERSION, ge=1, le=FORMAT_VERSION)
+    """Version of this file's format. A newer one is refused."""
     control: Literal["advisory", "closed-loop"] = "advisory"
     """Whether equipment is meant to follow the setpoints."""
     frame_s: float = Field(default=1.0, gt=0)
@@ -42,6 +47,7 @@ class Settings(Section):
     confidence: float = Field(default=0.95, ge=0.5, lt=1)
     """Probability with which each voltage is to be inside its limits, given its uncertainty."""
 
+    tables: TableSettings = TableSettings()
     alignment: AlignmentSettings = AlignmentSettings()
     estimation: EstimationSettings = EstimationSettings()
     learning: LearningSettings = LearningSettings()

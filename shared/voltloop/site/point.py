@@ -1,0 +1,78 @@
+"""One telemetered value: what it measures, how well, and how its raw number is converted."""
+
+from dataclasses import dataclass
+from typing import Literal, TypeVar
+
+import numpy as np
+
+from voltloop.arrays import FloatArray
+
+__all__ = ["PHASES", "POSITION_KINDS", "UNITS", "Point", "PointKind"]
+
+PointKind = Literal[
+    "v_mag", "v_angle", "i_mag", "i_angle", "p", "q", "p_available", "tap", "closed"
+]
+
+UNITS: dict[PointKind, str] = {
+    "v_mag": "V",
+    "v_angle": "degrees",
+    "i_mag": "A",
+    "i_angle": "degrees",
+    "p": "kW",
+    "q": "kvar",
+    "p_available": "kW",
+    "tap": "steps",
+    "closed": "0 or 1",
+}
+POSITION_KINDS = ("tap", "closed")
+PHASES = ("a", "b", "c", "ab", "bc", "ca", "")
+
+Values = TypeVar("Values", float, FloatArray)
+
+
+@dataclass(frozen=True)
+class Point:
+    """A row of points.csv. Names are in lower case.
+
+    `sigma` is in the point's unit or, when `relative`, a fraction of the reading (0.01 is 1%).
+    A relative error stops shrinking at a reading of `floor`, which a `Site` fills in.
+    """
+
+    name: str
+    kind: PointKind
+    at: str
+    phase: str = ""
+    sigma: float = 0.0
+    relative: bool = False
+    terminal: int = 1
+    meter: str = ""
+    scale: float = 1.0
+    calibration: tuple[float, ...] = ()  # c0, c1, c2... of c0 + c1 x + c2 x^2, x = raw * scale
+    floor: float = 0.0
+
+    @property
+    def unit(self) -> str:
+        return UNITS[self.kind]
+
+    @property
+    def is_position(self) -> bool:
+        """Whether this is a tap or a switch's state, which have no sigma."""
+        return self.kind in POSITION_KINDS
+
+    def convert(self, raw: Values) -> Values:
+        """What the meter sent, in the point's unit: scaled first, then calibrated."""
+        scaled = raw * self.scale
+        if not self.calibration:
+            return scaled
+        value = scaled * 0.0
+        for coefficient in reversed(self.calibration):
+            value = value * scaled + coefficient
+        return value
+
+    def sigma_at(self, value: Values) -> Values:
+        """Standard deviation of a converted reading, in the point's unit."""
+        if not self.relative:
+            return value * 0.0 + self.sigma
+        if isinstance(value, np.ndarray):
+            return self.sigma * np.maximum(np.abs(value), self.floor)
+        return self.sigma * max(abs(value), self.floor)

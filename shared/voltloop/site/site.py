@@ -1,0 +1,108 @@
+"""A site: one feeder with its points and settings."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from datetime import tzinfo
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from voltloop.errors import Fault, InputError
+from voltloop.grid import Feeder
+from voltloop.site.location import Location, Locator
+from voltloop.site.point import Point
+from voltloop.site.settings import Settings
+from voltloop.site.settings_file import make_settings
+
+__all__ = ["Site"]
+
+RELATIVE_FLOOR = 0.02
+"""A percentage sigma applies to the reading, or to this part of full scale if that is more."""
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """Made by `load_site` from files, or by `Site.of` in memory. It never changes."""
+
+    settings: Settings
+    feeder: Feeder = field(repr=False)
+    points: tuple[Point, ...] = field(repr=False)
+    locations: tuple[Location, ...] = field(repr=False)  # one for each point
+    folder: Path
+
+    @classmethod
+    def of(
+        cls,
+        feeder: Feeder,
+        points: Iterable[Point] = (),
+        /,
+        *,
+        model_path: str | Path = "feeder.dss",
+        folder: str | Path | None = None,
+        **settings: Any,
+    ) -> "Site":
+        """A site in memory. `settings` are keys of site.yaml, with a dict for a section.
+
+        Only the simulated feeder reads `model_path`. `folder` is by default the model's.
+        """
+        model = Path(model_path).absolute()
+        required = {"feeder": "site", "model": str(model), "points": "points.csv"}
+        site = cls(make_settings(required, settings), feeder, (), (), Path(folder or model.parent))
+        return site.with_points(points)
+
+    def with_settings(self, **changes: Any) -> "Site":
+        """A copy with some keys changed, such as `frame_s=60, dispatch={"period_s": 300}`."""
+        current = self.settings.model_dump(exclude_unset=True)
+        return replace(self, settings=make_settings(current, changes))
+
+    def with_points(self, points: Iterable[Point]) -> "Site":
+        """A copy with another point list."""
+        placed, locations, faults = place_points(self.feeder, points)
+        if faults:
+            raise InputError.of(faults)
+        return replace(self, points=placed, locations=locations)
+
+    @property
+    def name(self) -> str:
+        """The feeder's id: the Kafka key and the metric label."""
+        return self.settings.feeder
+
+    @property
+    def model_path(self) -> Path:
+        return self.folder / self.settings.model
+
+    @property
+    def points_path(self) -> Path:
+        return self.folder / self.settings.points
+
+    @property
+    def zone(self) -> tzinfo:
+        return ZoneInfo(self.settings.time_zone)
+
+    @cached_property
+    def point_index(self) -> dict[str, int]:
+        return {point.name: k for k, point in enumerate(self.points)}
+
+
+def place_points(
+    feeder: Feeder, points: Iterable[Point], places: Mapping[str, str] | None = None
+) -> tuple[tuple[Point, ...], tuple[Location, ...], list[Fault]]:
+    """The points that resolve, with their locations, and a fault for each that does not."""
+    locator = Locator(feeder)
+    placed: dict[str, Point] = {}
+    locations, faults = [], []
+    for point in points:
+        try:
+            if point.name in placed:
+                raise InputError(point.name, "names two points.", "Give each its own name.")
+            location = locator.locate(point)
+        except InputError as error:
+            place = (places or {}).get(point.name, point.name)
+            faults.append(replace(error.faults[0], place=place))
+            continue
+        if point.relative and not point.floor:
+            point = replace(point, floor=RELATIVE_FLOOR * location.nominal)
+        placed[point.name] = point
+        locations.append(location)
+    return tuple(placed.values()), tuple(locations), faults
