@@ -1,0 +1,77 @@
+"""How voltages and losses respond to small changes around an operating point."""
+
+import numpy as np
+from scipy import sparse
+
+from voltloop.arrays import ComplexArray, FloatArray
+from voltloop.grid.elements import BASE_KVA
+from voltloop.grid.judged import JudgedVoltages
+from voltloop.grid.network import Network, factorise
+
+__all__ = ["Linearisation"]
+
+VOLTAGE_NUDGE = 1e-7
+
+
+class Linearisation:
+    """The exact Jacobian of the power flow at one point, factorised once.
+
+    `port_kva` and `voltage_dependent` mean what they do in `power_flow`.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        voltage_pu: ComplexArray,
+        port_kva: ComplexArray,
+        *,
+        voltage_dependent: bool = True,
+    ) -> None:
+        self.network, self.voltage_pu = network, voltage_pu
+        self._voltage_dependent = voltage_dependent
+        self._across_pu = u = np.where(network.port_energised, network.across @ voltage_pu, 1.0)
+        s = self._drawn_pu(port_kva, u)
+        self.port_current_pu: ComplexArray = np.conj(s / u)
+
+        # di = a du + b conj(du), with `slope` the change of s for a relative change of |u|.
+        slope = (self._drawn_pu(port_kva, u * (1 + VOLTAGE_NUDGE)) - s) / VOLTAGE_NUDGE
+        a = 0.5 * slope.conj() / np.abs(u) ** 2
+        b = np.conj((0.5 * slope - s) / u**2)
+        direct, mirrored = (
+            network.incidence @ sparse.diags_array(part) @ network.across for part in (a, b)
+        )
+        plus, minus = (network.admittance_pu + direct + sign * mirrored for sign in (1, -1))
+        blocks = [[plus.imag, minus.real], [plus.real, -minus.imag]]
+        self._factor = factorise(sparse.block_array(blocks, format="csc"))
+
+    def respond(self, drawn_pu: ComplexArray) -> ComplexArray:
+        """The change of node voltages when these further currents are drawn at the nodes."""
+        change = self._factor.solve(-np.concatenate([drawn_pu.imag, drawn_pu.real]))
+        size = len(self.voltage_pu)
+        return np.asarray(change[:size] + 1j * change[size:])
+
+    def to_power(self, port_kva_change: ComplexArray) -> ComplexArray:
+        """The change of node voltages for changes of `port_kva`, given as ports by directions."""
+        across_pu = np.broadcast_to(self._across_pu[:, None], port_kva_change.shape)
+        current_pu = np.conj(self._drawn_pu(port_kva_change, across_pu) / across_pu)
+        return self.respond(self.network.incidence @ current_pu)
+
+    def to_taps(self) -> ComplexArray:
+        """The change of node voltages for one step up, as nodes by regulators."""
+        return self.respond(self.network.tap_currents_pu(self.voltage_pu))
+
+    def judged_change_pu(self, judged: JudgedVoltages, change_pu: ComplexArray) -> FloatArray:
+        """The change of each judged magnitude, for each column of voltage changes."""
+        direction = np.exp(-1j * np.angle(judged.matrix @ self.voltage_pu))
+        return np.ascontiguousarray((direction[:, None] * (judged.matrix @ change_pu)).real)
+
+    def loss_terms_kw(self, change_pu: ComplexArray) -> tuple[FloatArray, FloatArray]:
+        """`g` and `H` such that moving `x` along the columns adds `g x + x H x / 2` of losses."""
+        conductance = self.network.branch_admittance_pu.real
+        weighted = 2 * BASE_KVA * (conductance @ change_pu)
+        return (self.voltage_pu.conj() @ weighted).real, (change_pu.conj().T @ weighted).real
+
+    def _drawn_pu(self, port_kva: ComplexArray, across_pu: ComplexArray) -> ComplexArray:
+        if self._voltage_dependent:
+            port_kva = self.network.ports.drawn_kva(port_kva, across_pu)
+        return np.asarray((port_kva.T * self.network.port_energised).T / BASE_KVA)

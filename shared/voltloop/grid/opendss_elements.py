@@ -1,0 +1,40 @@
+"""Reading the element that is active in an OpenDSS engine."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from voltloop.arrays import ComplexArray, IntArray
+from voltloop.grid.elements import GROUND, Bus
+from voltloop.grid.engine import Engine
+
+__all__: list[str] = []
+
+
+def each(collection: Engine) -> Iterator[None]:
+    """Make each enabled element of a collection, such as `engine.Loads`, active in turn."""
+    more = collection.First()
+    while more:
+        yield
+        more = collection.Next()
+
+
+def complex_values(pairs: Sequence[float]) -> ComplexArray:
+    return np.array(pairs, dtype=np.float64).view(np.complex128)
+
+
+def primitive_admittance(engine: Engine) -> ComplexArray:
+    values = complex_values(engine.CktElement.YPrim())
+    order = round(len(values) ** 0.5)
+    return np.ascontiguousarray(values.reshape(order, order).T)
+
+
+def active_nodes(engine: Engine, buses: dict[str, Bus]) -> tuple[tuple[str, ...], IntArray]:
+    """The bus at each terminal, and the node at each conductor as terminals by conductors."""
+    names = tuple(name.partition(".")[0].lower() for name in engine.CktElement.BusNames())
+    numbers = np.reshape(engine.CktElement.NodeOrder(), (len(names), -1)).tolist()
+    nodes = [
+        [buses[name].nodes[number] if number else GROUND for number in terminal]
+        for name, terminal in zip(names, numbers, strict=True)
+    ]
+    return names, np.array(nodes, dtype=np.int64)
