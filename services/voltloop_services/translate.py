@@ -1,0 +1,134 @@
+"""Between the `Estimate` message and the library's estimate of a feeder's state."""
+
+import math
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+
+from voltloop.arrays import ComplexArray, FloatArray
+from voltloop.errors import InputError
+from voltloop.estimation.result import StateEstimate
+from voltloop.grid import GROUND, Feeder, FeederState, Positions
+from voltloop.site import Site
+from voltloop_schemas.estimates import Estimate
+
+__all__ = ["to_estimate", "to_state"]
+
+
+def to_state(site: Site, estimate: Estimate) -> FeederState:
+    """The operating point in a message. Check `estimate.trustworthy` before acting on it."""
+    feeder = site.feeder
+    if estimate.fingerprint != feeder.fingerprint:
+        cause = "was made with another model of the feeder."
+        raise InputError("The estimate", cause, "Give every service the same site.")
+    if not estimate.nodes:
+        raise InputError("The estimate", f"holds no voltages: its status is {estimate.status}.")
+    judged_sigma_pu = np.array(estimate.sigma_pu)[feeder.judged.from_node]
+    judged_sigma_pu[feeder.judged.to_node != GROUND] = estimate.pairs.sigma_pu
+    taps = tuple(estimate.taps[regulator.name] for regulator in feeder.regulators)
+    return FeederState(
+        positions=Positions(taps, frozenset(estimate.opened)),
+        voltage_pu=_phasors(estimate.v_pu, estimate.angle_deg),
+        port_kva=np.array(estimate.port_p_kw) + 1j * np.array(estimate.port_q_kvar),
+        source_emf_pu=_phasors(estimate.source_emf_pu, estimate.source_angle_deg),
+        judged_sigma_pu=judged_sigma_pu,
+        available_kw=np.array([inverter.available_kw for inverter in estimate.inverters]),
+    )
+
+
+def to_estimate(
+    site: Site,
+    time: datetime,
+    result: StateEstimate | FeederState,
+    *,
+    lacked: Sequence[str] = (),
+    solve_time_s: float = 0.0,
+) -> Estimate:
+    """The message for an estimate, or for a bare state, such as a simulation's true one."""
+    feeder = site.feeder
+    if isinstance(result, FeederState):
+        sigma_pu = np.zeros(len(feeder.nodes))
+        sigma_pu[feeder.judged.from_node] = result.judged_sigma_pu
+        result = StateEstimate(result, sigma_pu, np.zeros_like(sigma_pu))
+    positions = result.state.positions
+    return Estimate.model_validate(
+        {
+            "feeder": site.name,
+            "time": time,
+            "status": result.status,
+            "trustworthy": result.trustworthy,
+            "fingerprint": feeder.fingerprint,
+            "taps": dict(zip(feeder.regulator_index, positions.taps, strict=True)),
+            "opened": sorted(positions.opened),
+            "rejected": [
+                vars(r) | {"value": _finite(r.value), "expected": _finite(r.expected)}
+                for r in result.rejected
+            ],
+            "mismatches": [vars(mismatch) for mismatch in result.mismatches],
+            "lacked": lacked,
+            "points_used": result.points_used,
+            "points_missing": result.points_missing,
+            "chi_square": round(_finite(result.cost) or 0.0, 3),
+            "degrees_of_freedom": result.degrees_of_freedom,
+            "iterations": result.iterations,
+            "solve_time_s": round(solve_time_s, 6),
+            **(
+                _voltages(feeder, result) | _powers(feeder, result.state)
+                if result.converged
+                else {}
+            ),
+        }
+    )
+
+
+def _voltages(feeder: Feeder, result: StateEstimate) -> dict[str, Any]:
+    state, judged = result.state, feeder.judged
+    dead = np.flatnonzero(state.voltage_pu == 0)
+    fields = {
+        "nodes": feeder.nodes,
+        "v_pu": _column(np.abs(state.voltage_pu), 8),
+        "angle_deg": _column(np.angle(state.voltage_pu, deg=True), 6),
+        "sigma_pu": _column(result.sigma_pu, 7),
+        "angle_sigma_deg": _column(result.angle_sigma_deg, 4),
+        "de_energised": [feeder.nodes[node] for node in dead.tolist()],
+        "source_emf_pu": _column(np.abs(state.source_emf_pu), 8),
+        "source_angle_deg": _column(np.angle(state.source_emf_pu, deg=True), 6),
+    }
+    if len(pairs := np.flatnonzero(judged.to_node != GROUND)):
+        fields["pairs"] = {
+            "names": [judged.names[pair] for pair in pairs.tolist()],
+            "v_pu": _column(judged.magnitude_pu(state.voltage_pu)[pairs], 8),
+            "sigma_pu": _column(state.judged_sigma_pu[pairs], 7),
+        }
+    return fields
+
+
+def _powers(feeder: Feeder, state: FeederState) -> dict[str, Any]:
+    fields: dict[str, Any] = {
+        "port_p_kw": _column(state.port_kva.real, 5),
+        "port_q_kvar": _column(state.port_kva.imag, 5),
+    }
+    if feeder.inverters:
+        made_kva = -feeder.ports.total(state.port_kva)[feeder.inverter_devices]
+        columns = (_column(c, 4) for c in (made_kva.real, made_kva.imag, state.available_kw))
+        fields["inverters"] = [
+            {"device": inverter.name, "p_kw": p, "q_kvar": q, "available_kw": available}
+            for inverter, p, q, available in zip(feeder.inverters, *columns, strict=True)
+        ]
+    return fields
+
+
+def _column(values: FloatArray, decimals: int) -> list[float]:
+    """Rounded far below any meter's error, which halves the message."""
+    column: list[float] = values.round(decimals).tolist()
+    return column
+
+
+def _phasors(magnitude: list[float], angle_deg: list[float]) -> ComplexArray:
+    return np.asarray(np.array(magnitude) * np.exp(1j * np.radians(angle_deg)))
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None

@@ -1,0 +1,57 @@
+"""What the estimator returns."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from voltloop.arrays import FloatArray
+from voltloop.grid import FeederState
+
+__all__ = ["Mismatch", "Rejection", "StateEstimate", "Status"]
+
+Status = Literal["ok", "degraded", "no-readings", "inconsistent", "not-converged"]
+
+
+@dataclass(frozen=True)
+class Rejection:
+    """A point that was left out because it disagrees with the others."""
+
+    point: str
+    value: float  # NaN if it is absent from this frame
+    expected: float
+    hint: str = ""  # "reversed", "stuck", "x1000", "/1000", "xsqrt3" or "/sqrt3"
+    or_else: tuple[str, ...] = ()  # points that cannot be told from this one
+
+
+@dataclass(frozen=True)
+class Mismatch:
+    """A tap, or a capacitor's or switch's state (1 is closed), that is not as recorded."""
+
+    device: str
+    recorded: float
+    fitted: float
+
+
+@dataclass(frozen=True, eq=False)
+class StateEstimate:
+    """One frame's estimate. Its numbers mean nothing unless it `converged`."""
+
+    state: FeederState
+    sigma_pu: FloatArray  # of each node's magnitude
+    angle_sigma_deg: FloatArray
+    status: Status = "ok"
+    cost: float = 0.0  # chi-square: the weighted sum of squared residuals, priors included
+    degrees_of_freedom: int = 0
+    iterations: int = 0
+    points_used: int = 0
+    points_missing: int = 0
+    rejected: tuple[Rejection, ...] = ()
+    mismatches: tuple[Mismatch, ...] = ()
+
+    @property
+    def converged(self) -> bool:
+        return self.status != "not-converged"
+
+    @property
+    def trustworthy(self) -> bool:
+        """Whether controllers may act on it."""
+        return self.status in ("ok", "degraded")
