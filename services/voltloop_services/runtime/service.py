@@ -1,6 +1,7 @@
 """The base of every service."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, ClassVar
@@ -35,6 +36,8 @@ class Service(ABC):
     """Kinds of which a service that is behind gets the newest, and skips the rest."""
     slow: ClassVar[bool] = False
     """Whether its work can outlast a frame. A live host then gives it a thread."""
+    on_arrival_time: ClassVar[bool] = False
+    """Whether `now` and `waiting_since` are on the clock by which messages arrive at the bus."""
 
     def __init__(self, site: "Site") -> None:
         self.site = site
@@ -48,6 +51,8 @@ class Service(ABC):
         """
         self.wake_at: datetime | None = None
         """Set this to get a `tick` at that moment, and not only about once a second."""
+        self.counts: Counter[str] = Counter()
+        """Events that no message shows. The host moves them to its metrics."""
 
     @abstractmethod
     def handle(self, message: Message) -> Sequence[Message]:

@@ -1,0 +1,37 @@
+"""The services, by the names that `voltloop run` takes. Each is imported only when wanted."""
+
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.util import find_spec
+
+from voltloop.errors import InputError, did_you_mean
+from voltloop_services.runtime.service import Service
+
+__all__ = ["SERVICES", "service_class", "service_names"]
+
+# In the order in which one process runs them: the way a reading flows to a setpoint.
+SERVICES = {
+    "aligner": "aligner.Aligner",
+    "zone-estimator": "zone_estimator.ZoneEstimator",
+    "refiner": "refiner.Refiner",
+    "var-controller": "var_controller.VarController",
+    "dispatcher": "dispatcher.Dispatcher",
+    "scheduler": "scheduler.Scheduler",
+}
+
+
+def service_names(wanted: Sequence[str]) -> list[str]:
+    """The wanted services in their running order. `all` stands for every one."""
+    names = {name.strip().lower().replace("_", "-") for name in wanted}
+    for name in sorted(names - SERVICES.keys() - {"all"}):
+        choices = f"Choose from {', '.join(SERVICES)} and all."
+        raise InputError(name, "is not a service.", did_you_mean(name, SERVICES, choices))
+    present = [n for n in SERVICES if find_spec(f"voltloop_services.{SERVICES[n].split('.')[0]}")]
+    return [name for name in present if name in names or "all" in names]
+
+
+def service_class(name: str) -> type[Service]:
+    """The class of one of `SERVICES`."""
+    module, _, attribute = SERVICES[name].partition(".")
+    found: type[Service] = getattr(import_module(f"voltloop_services.{module}"), attribute)
+    return found
