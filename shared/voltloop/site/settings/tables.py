@@ -10,7 +10,7 @@ __all__ = ["TableSettings"]
 class TableSettings(Section):
     """What settles a table that could be read in two ways."""
 
-    date_order: Literal["auto", "dmy", "mdy"] = "auto"
+    date_order: Literal["auto", "dmy", "mdy", "ymd"] = "auto"
     """Whether 01/02/2026 is in February (`dmy`) or January (`mdy`)."""
     repeated_hour: Literal["auto", "first", "second"] = "auto"
     """Which is meant by a local time that comes twice when daylight saving ends."""
