@@ -1,0 +1,125 @@
+"""The Var controller: the only writer of inverter setpoints."""
+
+from datetime import datetime, timedelta
+from math import inf
+
+import numpy as np
+
+from voltloop.control import Commands, InverterControl, VarResult
+from voltloop.errors import SolveError
+from voltloop.site import Site
+from voltloop_schemas import Dispatch, Estimate, InverterSetpoints, Message
+from voltloop_services.runtime import Service
+from voltloop_services.translate import to_state
+
+__all__ = ["VarController"]
+
+VALID_FRAMES = 3
+HOLDING = "var-control-holding"
+UNMET = "voltage-limit-unmet"
+
+
+class VarController(Service):
+    """Answers each estimate with Vars for every inverter, inside the dispatcher's limits."""
+
+    name = "var-controller"
+    reads = (Estimate, Dispatch)
+    restores = (Dispatch, InverterSetpoints)
+    newest_only = (Estimate, Dispatch)
+
+    def __init__(self, site: Site) -> None:
+        super().__init__(site)
+        settings = site.settings
+        self._devices = [inverter.name for inverter in site.feeder.inverters]
+        self._control = InverterControl(site) if self._devices else None
+        self._validity = timedelta(
+            seconds=max(settings.var_control.valid_s, VALID_FRAMES * settings.frame_s)
+        )
+        self._dispatch: Dispatch | None = None
+        self._last: InverterSetpoints | None = None
+
+    def handle(self, message: Message) -> list[Message]:
+        if isinstance(message, Estimate):
+            return self.on_estimate(message)
+        self.restore(message)
+        return []
+
+    def restore(self, message: Message) -> None:
+        if isinstance(message, InverterSetpoints):
+            self._last = message
+        elif isinstance(message, Dispatch):
+            self._dispatch = message
+
+    def on_estimate(self, estimate: Estimate) -> list[Message]:
+        time = estimate.time
+        if self._control is None or (self._last and time <= self._last.time):
+            return []
+        if not estimate.trustworthy:
+            return self._hold(time, f"the estimate's status is {estimate.status}")
+        if self.now - time > self._validity:
+            return self._hold(
+                time, f"the estimate is {(self.now - time).total_seconds():.0f} s old"
+            )
+        advice = self._advice(time)
+        in_force, elapsed_s = self._in_force(time)
+        try:
+            result = self._control.step(
+                to_state(self.site, estimate), elapsed_s=elapsed_s, in_force=in_force, advice=advice
+            )
+        except SolveError as error:
+            return self._hold(time, str(error).lower().rstrip("."))
+        self._last = self._setpoints(time, result, lacked=[] if advice else ["dispatch"])
+        return [self._last, *self.alarms.clear(time, HOLDING), *self._name_unmet(time, result)]
+
+    def _advice(self, time: datetime) -> Commands | None:
+        if self._dispatch is None or self._dispatch.valid_until < time:
+            return None
+        advised = {
+            unit.device: (inf if unit.p_limit_kw is None else unit.p_limit_kw, unit.q_kvar)
+            for unit in self._dispatch.inverters
+        }
+        return self._commands(advised)
+
+    def _in_force(self, time: datetime) -> tuple[Commands | None, float]:
+        """The commands that the inverters still follow, and the time that ramps have had."""
+        last = self._last
+        if last is None or last.valid_until < time:
+            return None, self.site.settings.frame_s
+        commanded = {unit.device: (unit.p_limit_kw, unit.q_kvar) for unit in last.setpoints}
+        return self._commands(commanded), (time - last.time).total_seconds()
+
+    def _commands(self, by_device: dict[str, tuple[float, float]]) -> Commands:
+        """An inverter that was added since the message is uncurtailed, at unity power factor."""
+        return Commands(*np.array([by_device.get(name, (inf, 0.0)) for name in self._devices]).T)
+
+    def _setpoints(self, time: datetime, result: VarResult, lacked: list[str]) -> InverterSetpoints:
+        commands = result.commands
+        rows = zip(
+            self._devices, commands.p_limit_kw.tolist(), commands.q_kvar.tolist(), strict=True
+        )
+        return InverterSetpoints.model_validate(
+            {
+                "feeder": self.feeder_id,
+                "time": time,
+                "valid_until": time + self._validity,
+                "advisory": self.site.settings.control == "advisory",
+                "lacked": lacked,
+                "setpoints": [{"device": d, "p_limit_kw": p, "q_kvar": q} for d, p, q in rows],
+                "unmet": [vars(shortfall) for shortfall in result.shortfalls],
+            }
+        )
+
+    def _hold(self, time: datetime, reason: str) -> list[Message]:
+        text = f"No inverter setpoints: {reason}. Inverters return to their local control."
+        return self.alarms.raise_(time, HOLDING, text, severity="critical")
+
+    def _name_unmet(self, time: datetime, result: VarResult) -> list[Message]:
+        """An alarm for each limit that is expected to be broken, and not only its margin."""
+        limits = self.site.settings
+        texts = {
+            short.constraint: f"Vars cannot hold {short.constraint} at {short.at}: "
+            f"it is expected to stay at {short.v_pu:.4f} pu."
+            for short in reversed(result.shortfalls)
+            if not limits.v_min_pu <= short.v_pu <= limits.v_max_pu
+        }
+        return self.alarms.update(time, UNMET, texts)

@@ -1,0 +1,136 @@
+"""From a feeder's state to a command for each inverter, within ratings and ramp limits."""
+
+from dataclasses import dataclass
+from math import inf
+from typing import Literal
+
+import numpy as np
+
+from voltloop.arrays import FloatArray
+from voltloop.control.limits import InverterRatings
+from voltloop.control.optimiser import VarOptimiser, VarOptimum, VarTask
+from voltloop.control.response import inverter_output_kva
+from voltloop.control.swings import SunSwings, bearable_part
+from voltloop.grid import FeederState
+from voltloop.site import Site
+
+__all__ = ["Commands", "InverterControl", "Shortfall", "VarResult"]
+
+UNMET_ABOVE_PU = 2e-4
+MOST_SHORTFALLS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Commands:
+    """For each of `Feeder.inverters`. Positive Vars are injected."""
+
+    p_limit_kw: FloatArray
+    q_kvar: FloatArray
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    """A voltage that Vars cannot bring inside its limit less its margin for uncertainty."""
+
+    constraint: Literal["v_min", "v_max"]
+    at: str
+    v_pu: float
+    amount_pu: float
+
+
+@dataclass(frozen=True, eq=False)
+class VarResult:
+    """The commands, and what an AC power flow expects of them."""
+
+    commands: Commands
+    v_min_pu: float
+    v_max_pu: float
+    losses_kw: float
+    shortfalls: tuple[Shortfall, ...]  # the worst few, worst first
+
+
+class InverterControl:
+    """Var control of one site that has inverters. Give it one state after another."""
+
+    def __init__(self, site: Site) -> None:
+        self._feeder = site.feeder
+        self._settings = site.settings.var_control
+        self._ratings = InverterRatings.of(site)
+        self._optimiser = VarOptimiser(site)
+        self._swings = SunSwings(self._ratings.rated_kw, self._settings.swing_memory_s)
+
+    def step(
+        self,
+        state: FeederState,
+        *,
+        elapsed_s: float = inf,
+        in_force: Commands | None = None,
+        advice: Commands | None = None,
+    ) -> VarResult:
+        """Command the inverters for a state, `elapsed_s` after the commands `in_force`.
+
+        Without commands in force the ramp starts from the estimated output. `advice` is the
+        dispatcher's: its limits are obeyed, and its Vars settle what the objective leaves open.
+        """
+        ratings = self._ratings
+        output_kva = inverter_output_kva(self._feeder, state)
+        output_kw = np.clip(output_kva.real, 0.0, ratings.rating_kva)
+        available_kw = np.clip(state.available_kw, output_kw, ratings.rating_kva)
+        in_force = in_force or Commands(ratings.rating_kva, output_kva.imag)
+        ramp_kva = self._settings.ramp_per_s * elapsed_s * ratings.rating_kva
+
+        limit_kw = np.minimum(advice.p_limit_kw if advice else inf, in_force.p_limit_kw + ramp_kva)
+        limit_kw = np.maximum(limit_kw, np.minimum(output_kw, in_force.p_limit_kw) - ramp_kva)
+        p_kw = np.minimum(available_kw, limit_kw)
+        rise_kw, fall_kw = self._swings.expect(available_kw, elapsed_s)
+        task = VarTask(
+            p_kw,
+            *self._reachable_kvar(p_kw, in_force.q_kvar, ramp_kva),
+            preferred_kvar=advice.q_kvar if advice else in_force.q_kvar,
+            rise_kw=np.minimum(available_kw + rise_kw, limit_kw) - p_kw,
+            fall_kw=p_kw - np.minimum(available_kw - fall_kw, p_kw),
+        )
+        optimum = self._optimiser.solve(state, task)
+
+        limit_kw = np.minimum(limit_kw, self._ceiling_kw(task, optimum))
+        limit_kw = np.minimum(limit_kw, ratings.active_headroom_kw(optimum.q_kvar))
+        return VarResult(
+            Commands(limit_kw, optimum.q_kvar),
+            v_min_pu=float(optimum.v_pu.min()),
+            v_max_pu=float(optimum.v_pu.max()),
+            losses_kw=optimum.losses_kw,
+            shortfalls=self._shortfalls(optimum),
+        )
+
+    def _reachable_kvar(
+        self, p_kw: FloatArray, last_kvar: FloatArray, ramp_kva: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Where the ramp cannot reach the circle in time, the active power limit yields."""
+        ratings = self._ratings
+        last_kvar = np.clip(last_kvar, -ratings.max_absorption_kvar, ratings.max_injection_kvar)
+        low_kvar, high_kvar = ratings.reactive_range_kvar(p_kw)
+        slowest, fastest = last_kvar - ramp_kva, last_kvar + ramp_kva
+        return np.clip(low_kvar, slowest, fastest), np.clip(high_kvar, slowest, fastest)
+
+    def _ceiling_kw(self, task: VarTask, optimum: VarOptimum) -> FloatArray:
+        """The rating or, while clouds pass, the most that the voltages can take at these Vars."""
+        top_kw = np.maximum(self._ratings.rated_kw, task.p_kw)
+        if not (self._settings.cap_sun_jumps and task.rise_kw.any()):
+            return top_kw
+        room_kw = np.where(task.rise_kw > 0, top_kw - task.p_kw, 0.0)
+        rise_pu = optimum.sensitivities.to_kw_pu * (room_kw / self._ratings.rating_kva)
+        return top_kw - room_kw * (1 - bearable_part(rise_pu, optimum.high_pu - optimum.v_pu))
+
+    def _shortfalls(self, optimum: VarOptimum) -> tuple[Shortfall, ...]:
+        amount_pu = np.maximum(optimum.v_pu - optimum.high_pu, optimum.low_pu - optimum.v_pu)
+        unmet = np.flatnonzero(amount_pu > UNMET_ABOVE_PU)
+        judged = np.flatnonzero(optimum.sensitivities.live)
+        return tuple(
+            Shortfall(
+                constraint="v_max" if optimum.v_pu[k] > optimum.high_pu[k] else "v_min",
+                at=self._feeder.judged.names[judged[k]],
+                v_pu=float(optimum.v_pu[k]),
+                amount_pu=float(amount_pu[k]),
+            )
+            for k in unmet[np.argsort(-amount_pu[unmet])[:MOST_SHORTFALLS]]
+        )
