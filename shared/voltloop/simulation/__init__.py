@@ -1,0 +1,24 @@
+"""The simulated feeder: an OpenDSS plant, its meters, synthetic days, and scoring."""
+
+from voltloop.simulation.conditions import Conditions, Outage
+from voltloop.simulation.days import clear_sky, synthetic_day, synthetic_days, vary_loads
+from voltloop.simulation.meters import Meters
+from voltloop.simulation.plant import Plant, Truth
+from voltloop.simulation.run import Run, run_baseline
+from voltloop.simulation.scoring import Score, Scorer
+
+__all__ = [
+    "Conditions",
+    "Meters",
+    "Outage",
+    "Plant",
+    "Run",
+    "Score",
+    "Scorer",
+    "Truth",
+    "clear_sky",
+    "run_baseline",
+    "synthetic_day",
+    "synthetic_days",
+    "vary_loads",
+]

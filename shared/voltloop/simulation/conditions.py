@@ -1,0 +1,90 @@
+"""The ways in which a simulated feeder can be less kind than its model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime
+
+import numpy as np
+
+from voltloop.arrays import FloatArray
+from voltloop.errors import InputError, did_you_mean
+from voltloop.site import Site
+
+__all__ = ["Conditions", "Outage"]
+
+
+@dataclass(frozen=True)
+class Outage:
+    """Some meters or services, from `start` until just before `end`. None leaves that end open."""
+
+    names: tuple[str, ...]
+    start: datetime | None = None
+    end: datetime | None = None
+
+    def covers(self, time: datetime) -> bool:
+        return (self.start is None or self.start <= time) and (self.end is None or time < self.end)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Conditions:
+    """By default the plant is exactly the model, and only the meters' noise is in the way.
+
+    A meter is named as in the `meter` column of points.csv; a point without one is its own.
+    """
+
+    seed: int = 0
+    impedance_error: float = 0.0  # each line is this fraction above or below the model
+    load_variation: float = 0.0  # sigma of each load about the profile, as a fraction
+    setpoint_delay_frames: int = 0
+    lost_readings: float = 0.0  # the share of meters' messages that never arrive
+    silent_meters: tuple[Outage, ...] = ()
+    reversed_meters: tuple[Outage, ...] = ()  # their powers change sign, as with a reversed CT
+    services_down: tuple[Outage, ...] = ()  # each starts afresh when its outage ends
+
+
+class Telemetry:
+    """Sorts values into meters' messages, and loses or spoils those that the conditions say."""
+
+    def __init__(self, site: Site, conditions: Conditions) -> None:
+        self._conditions = conditions
+        self._random = np.random.default_rng([conditions.seed, 4])
+        self._meters: dict[str, list[int]] = {}
+        for k, point in enumerate(site.points):
+            self._meters.setdefault(point.meter or point.name, []).append(k)
+        self._points = site.points
+        for outage in (*conditions.silent_meters, *conditions.reversed_meters):
+            for name in outage.names:
+                if name not in self._meters:
+                    fix = did_you_mean(name, self._meters)
+                    raise InputError(name, "is not a meter of the site.", fix)
+
+    def miswired(self, values: FloatArray, time: datetime) -> FloatArray:
+        """The values as the meters that are reversed at this time would measure them."""
+        values = values.copy()
+        for meter in _affected(self._conditions.reversed_meters, time):
+            for k in self._meters[meter]:
+                if self._points[k].kind in ("p", "q"):
+                    values[k] = -values[k]
+                elif self._points[k].kind == "i_angle":
+                    values[k] = values[k] % 360 - 180
+        return values
+
+    def messages(self, raw: FloatArray, time: datetime) -> Iterator[dict[str, float]]:
+        """What arrives: one mapping for each meter, and one for all the points that have none."""
+        silent = _affected(self._conditions.silent_meters, time)
+        lost = self._random.random(len(self._meters)) < self._conditions.lost_readings
+        values, unmetered = raw.tolist(), {}
+        for (meter, points), is_lost in zip(self._meters.items(), lost.tolist(), strict=True):
+            if is_lost or meter in silent:
+                continue
+            message = {self._points[k].name: values[k] for k in points}
+            if self._points[points[0]].meter:
+                yield message
+            else:
+                unmetered |= message
+        if unmetered:
+            yield unmetered
+
+
+def _affected(outages: tuple[Outage, ...], time: datetime) -> set[str]:
+    return {name for outage in outages if outage.covers(time) for name in outage.names}

@@ -1,0 +1,89 @@
+"""One pass of a plant through a profile, with its score."""
+
+from collections.abc import Iterator
+from datetime import datetime
+
+import numpy as np
+
+from voltloop.errors import SolveError
+from voltloop.simulation.conditions import Conditions, Telemetry
+from voltloop.simulation.days import vary_loads
+from voltloop.simulation.meters import Meters
+from voltloop.simulation.plant import Plant, Truth
+from voltloop.simulation.scoring import Score, Scorer
+from voltloop.site import Profile, Site
+
+__all__ = ["Run", "run_baseline"]
+
+STEPS_AT_ONCE = 256  # device powers are worked out in parts, so that memory stays flat
+
+
+class Run:
+    """For each time in `steps()`: `settle`, perhaps `read` and command the plant, then `record`.
+
+    Runs with the same profile and conditions meet the same loads, sun and lines.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        profile: Profile,
+        conditions: Conditions | None = None,
+        *,
+        volt_var: bool = False,
+    ) -> None:
+        conditions = conditions or Conditions()
+        seed = conditions.seed
+        if conditions.load_variation:
+            profile = vary_loads(profile, site.feeder, conditions.load_variation, seed=seed)
+        self.profile = profile
+        self.plant = Plant(
+            site, volt_var=volt_var, impedance_error=conditions.impedance_error, seed=seed
+        )
+        self.scorer = Scorer(site)
+        self._meters = Meters(site, self.plant, seed=seed)
+        self._telemetry = Telemetry(site, conditions)
+        self._durations_s = np.append(np.diff(profile.seconds), profile.step_s)
+        self._step = 0
+
+    @property
+    def time(self) -> datetime:
+        return self.profile.times[self._step]
+
+    def steps(self) -> Iterator[datetime]:
+        """Give the plant each step's load and sun in turn."""
+        for first in range(0, len(self.profile), STEPS_AT_ONCE):
+            part = slice(first, first + STEPS_AT_ONCE)
+            for offset, device_kva in enumerate(self.profile.device_kva(self.plant.feeder, part).T):
+                self._step = first + offset
+                self.plant.set_demand(device_kva)
+                yield self.time
+
+    def settle(self) -> Truth:
+        """Let the plant come to rest, after dropping the setpoints that have run out."""
+        self.plant.expire(self.time)
+        try:
+            truth = self.plant.settle()
+        except SolveError as error:
+            raise SolveError(f"{self.time.isoformat()}: {error}") from None
+        self.scorer.count_moves(truth)
+        return truth
+
+    def read(self, truth: Truth) -> list[dict[str, float]]:
+        """What each meter sends about the state just settled: raw values by point name."""
+        values = self._telemetry.miswired(self._meters.noisy(truth), self.time)
+        return list(self._telemetry.messages(self._meters.raw(values), self.time))
+
+    def record(self, truth: Truth) -> None:
+        """Score the state in which the plant spends this step."""
+        self.scorer.add(truth, float(self._durations_s[self._step]))
+
+
+def run_baseline(
+    site: Site, profile: Profile, conditions: Conditions | None = None, *, volt_var: bool = False
+) -> Score:
+    """The day under local controls alone: at unity power factor, or with the volt-var curve."""
+    run = Run(site, profile, conditions, volt_var=volt_var)
+    for _ in run.steps():
+        run.record(run.settle())
+    return run.scorer.score()
