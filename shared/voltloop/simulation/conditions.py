@@ -41,6 +41,11 @@ class Conditions:
     reversed_meters: tuple[Outage, ...] = ()  # their powers change sign, as with a reversed CT
     services_down: tuple[Outage, ...] = ()  # each starts afresh when its outage ends
 
+    @classmethod
+    def of(cls, site: Site) -> "Conditions":
+        """The conditions in the `simulation` section of site.yaml."""
+        return cls(**site.settings.simulation.model_dump())
+
 
 class Telemetry:
     """Sorts values into meters' messages, and loses or spoils those that the conditions say."""
@@ -61,7 +66,7 @@ class Telemetry:
     def miswired(self, values: FloatArray, time: datetime) -> FloatArray:
         """The values as the meters that are reversed at this time would measure them."""
         values = values.copy()
-        for meter in _affected(self._conditions.reversed_meters, time):
+        for meter in affected(self._conditions.reversed_meters, time):
             for k in self._meters[meter]:
                 if self._points[k].kind in ("p", "q"):
                     values[k] = -values[k]
@@ -71,7 +76,7 @@ class Telemetry:
 
     def messages(self, raw: FloatArray, time: datetime) -> Iterator[dict[str, float]]:
         """What arrives: one mapping for each meter, and one for all the points that have none."""
-        silent = _affected(self._conditions.silent_meters, time)
+        silent = affected(self._conditions.silent_meters, time)
         lost = self._random.random(len(self._meters)) < self._conditions.lost_readings
         values, unmetered = raw.tolist(), {}
         for (meter, points), is_lost in zip(self._meters.items(), lost.tolist(), strict=True):
@@ -86,5 +91,6 @@ class Telemetry:
             yield unmetered
 
 
-def _affected(outages: tuple[Outage, ...], time: datetime) -> set[str]:
+def affected(outages: tuple[Outage, ...], time: datetime) -> set[str]:
+    """The names that are out at this time."""
     return {name for outage in outages if outage.covers(time) for name in outage.names}

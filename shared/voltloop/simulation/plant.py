@@ -58,7 +58,7 @@ class Plant:
         remove_inverter_controls(engine, feeder.inverters)
         if impedance_error:
             _misjudge_lines(engine, impedance_error, np.random.default_rng(seed))
-        self._volt_var = volt_var and bool(feeder.inverters)
+        self.volt_var = volt_var
         self._inverters = Inverters(engine, feeder)
         self._inverter_index = {unit.name: k for k, unit in enumerate(feeder.inverters)}
         self._switchgear = Switchgear(engine, feeder)
@@ -148,12 +148,12 @@ class Plant:
                 self._inverters.limit_kw[k] = np.inf
 
     def settle(self) -> Truth:
-        """Solve until the local controls rest. Inverters are quicker than taps, so they go first."""
+        """Solve until the local controls rest. Inverters, being quicker, go before taps."""
         solution = self.engine.Solution
         solution.InitSnap()
         for _ in range(MOST_CONTROL_ROUNDS):
             self._solve()
-            if self._volt_var:
+            if self.volt_var and self.feeder.inverters:
                 self._follow_volt_var_curve()
             solution.CheckControls()
             if solution.ControlActionsDone():

@@ -21,7 +21,8 @@ STEPS_AT_ONCE = 256  # device powers are worked out in parts, so that memory sta
 class Run:
     """For each time in `steps()`: `settle`, perhaps `read` and command the plant, then `record`.
 
-    Runs with the same profile and conditions meet the same loads, sun and lines.
+    Runs with the same profile and conditions meet the same loads, sun and lines. All start from
+    where the local controls put taps and capacitors for the first step at unity power factor.
     """
 
     def __init__(
@@ -32,19 +33,20 @@ class Run:
         *,
         volt_var: bool = False,
     ) -> None:
-        conditions = conditions or Conditions()
+        conditions = conditions or Conditions.of(site)
         seed = conditions.seed
         if conditions.load_variation:
             profile = vary_loads(profile, site.feeder, conditions.load_variation, seed=seed)
         self.profile = profile
-        self.plant = Plant(
-            site, volt_var=volt_var, impedance_error=conditions.impedance_error, seed=seed
-        )
+        self.plant = Plant(site, impedance_error=conditions.impedance_error, seed=seed)
         self.scorer = Scorer(site)
         self._meters = Meters(site, self.plant, seed=seed)
         self._telemetry = Telemetry(site, conditions)
         self._durations_s = np.append(np.diff(profile.seconds), profile.step_s)
         self._step = 0
+        self.plant.set_demand(profile.device_kva(site.feeder, slice(1))[:, 0])
+        self.settle()
+        self.plant.volt_var = volt_var
 
     @property
     def time(self) -> datetime:

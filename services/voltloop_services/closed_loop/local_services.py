@@ -1,0 +1,52 @@
+"""The services in this process, some of which may be down for a while."""
+
+from collections.abc import Sequence
+from datetime import datetime
+
+from voltloop.simulation.conditions import Outage, affected
+from voltloop.site import Site
+from voltloop_schemas import Alarm, Message
+from voltloop_services.runtime.catalogue import service_names
+from voltloop_services.runtime.pipeline import Pipeline
+
+__all__: list[str] = []
+
+
+class LocalServices:
+    """A service that is down misses what is sent, and comes back knowing only what it restores."""
+
+    def __init__(self, site: Site, names: Sequence[str], outages: Sequence[Outage] = ()) -> None:
+        self._site = site
+        self._names = service_names(names)
+        self._outages = tuple(
+            Outage(tuple(service_names(outage.names)), outage.start, outage.end)
+            for outage in outages
+        )
+        self._pipeline = Pipeline(site, self._names)
+        self._down: set[str] = set()
+        self._newest: dict[type[Message], Message] = {}
+        self._alarms: dict[tuple[str, str, str], Alarm] = {}
+
+    def __call__(self, messages: Sequence[Message], now: datetime) -> list[Message]:
+        """Deliver what arrives at `now`, and give all that the services publish in answer."""
+        if not self._outages:
+            return self._pipeline.step(messages, now)
+        if (down := affected(self._outages, now)) != self._down:
+            self._down = down
+            self._stop_and_start()
+        published = self._pipeline.step(messages, now)
+        for message in (*messages, *published):
+            self._newest[type(message)] = message
+            if isinstance(message, Alarm):
+                self._alarms[message.service, message.code, message.subject] = message
+        return published
+
+    def _stop_and_start(self) -> None:
+        running = {service.name: service for service in self._pipeline.services}
+        wanted = [name for name in self._names if name not in self._down]
+        missing = [name for name in wanted if name not in running]
+        for service in Pipeline(self._site, missing, history=self._newest.values()).services:
+            for alarm in self._alarms.values():
+                service.alarms.restore(alarm)
+            running[service.name] = service
+        self._pipeline = Pipeline(self._site, [running[name] for name in wanted])

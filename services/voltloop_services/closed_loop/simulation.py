@@ -1,0 +1,143 @@
+"""The same days under Voltloop and under two baselines, step by step."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from datetime import UTC, date, datetime
+from typing import TypeAlias
+
+from voltloop.errors import InputError, SolveError, did_you_mean
+from voltloop.simulation import Conditions, Run, Score, Truth
+from voltloop.site import Profile, Site
+from voltloop_schemas import Estimate, Message
+from voltloop_services.closed_loop.local_services import LocalServices
+from voltloop_services.closed_loop.wiring import (
+    daily_forecasts,
+    follow,
+    judged_voltages,
+    to_readings,
+)
+from voltloop_services.forecast_messages import to_forecast
+
+__all__ = ["RUNS", "Simulation", "Step", "simulate"]
+
+RUNS = ("voltloop", "local", "ieee1547")
+
+Exchange: TypeAlias = Callable[[Sequence[Message], datetime], Sequence[Message]]
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One row of the profile, in every run."""
+
+    index: int
+    time: datetime
+    truths: dict[str, Truth]  # by run: the state that is scored for this step
+    measured: Truth | None  # in the voltloop run, the state that the meters saw
+    messages: Sequence[Message]  # what the services were sent, then what they published
+
+
+class Simulation:
+    """Iterate over it once for its steps; `scores` gives the totals so far.
+
+    In each step the load and the sun change, and every plant's local controls come to rest. The
+    voltloop run's meters are then read, the services answer, and its plant settles again on
+    their setpoints. Each run is scored on its last state; every move on the way is counted.
+
+    `conditions` default to the site's `simulation` section. `services` are names, or a function
+    that takes messages and their time to services elsewhere and returns what those publish.
+    `forecast` is a profile to publish at the start of each day, True for the profile's own slot
+    means with errors, or False for none.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        profile: Profile,
+        *,
+        runs: Sequence[str] = RUNS,
+        conditions: Conditions | None = None,
+        services: Sequence[str] | Exchange = ("all",),
+        forecast: Profile | bool = True,
+    ) -> None:
+        for name in runs:
+            if name not in RUNS:
+                fix = did_you_mean(name, RUNS, f"Choose from {', '.join(RUNS)}.")
+                raise InputError(name, "is not a run.", fix)
+        self.site = site.with_settings(frame_s=profile.step_s)
+        self.profile = profile
+        conditions = conditions or Conditions.of(site)
+        self._runs = {
+            name: Run(self.site, profile, conditions, volt_var=name == "ieee1547") for name in runs
+        }
+        if "voltloop" not in runs:
+            services, forecast = (), False
+        if not callable(services):
+            services = LocalServices(self.site, services, conditions.services_down)
+        self._exchange = services
+        self._forecasts: dict[date, Profile] = {}
+        if isinstance(forecast, Profile):
+            self._forecasts = dict.fromkeys(map(self._day, profile.times), forecast)
+        elif forecast:
+            self._forecasts = daily_forecasts(self.site, profile, conditions.seed)
+        self._delay_frames = conditions.setpoint_delay_frames
+        self._on_their_way: deque[Sequence[Message]] = deque()
+
+    def __iter__(self) -> Iterator[Step]:
+        steps = zip(self.profile.times, *(run.steps() for run in self._runs.values()), strict=True)
+        for index, (time, *_) in enumerate(steps):
+            truths, measured, messages = {}, None, list[Message]()
+            for name, run in self._runs.items():
+                try:
+                    if name == "voltloop":
+                        measured, truths[name], messages = self._control(run, time.astimezone(UTC))
+                    else:
+                        truths[name] = run.settle()
+                except SolveError as error:
+                    raise SolveError(f"In the {name} run at {error}") from None
+                run.record(truths[name])
+            yield Step(index, time, truths, measured, messages)
+
+    def scores(self) -> dict[str, Score]:
+        """By run."""
+        return {name: run.scorer.score() for name, run in self._runs.items()}
+
+    def _control(self, run: Run, time: datetime) -> tuple[Truth, Truth, list[Message]]:
+        if self._delay_frames and len(self._on_their_way) == self._delay_frames:
+            follow(run.plant, self._on_their_way.popleft())
+        measured = truth = run.settle()
+        sent = to_readings(self.site, time, run.read(measured))
+        if (forecast := self._forecasts.pop(self._day(time), None)) is not None:
+            sent.insert(0, to_forecast(self.site.name, time, forecast))
+        published = self._exchange(sent, time)
+        for message in published:
+            if isinstance(message, Estimate) and message.nodes and message.time == time:
+                run.scorer.compare(measured, *judged_voltages(self.site.feeder, message))
+        if self._delay_frames:
+            self._on_their_way.append(published)
+        elif follow(run.plant, published):
+            truth = run.settle()
+        return measured, truth, [*sent, *published]
+
+    def _day(self, time: datetime) -> date:
+        return time.astimezone(self.site.zone).date()
+
+
+def simulate(
+    site: Site,
+    profile: Profile,
+    *,
+    runs: Sequence[str] = RUNS,
+    conditions: Conditions | None = None,
+    services: Sequence[str] = ("all",),
+    forecast: Profile | bool = True,
+    observer: Callable[[Step], None] | None = None,
+) -> dict[str, Score]:
+    """Run a `Simulation` to its end, showing each step to `observer`, and score each run."""
+    simulation = Simulation(
+        site, profile, runs=runs, conditions=conditions, services=services, forecast=forecast
+    )
+    for step in simulation:
+        if observer:
+            observer(step)
+    return simulation.scores()

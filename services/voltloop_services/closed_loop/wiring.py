@@ -1,0 +1,66 @@
+"""What passes between a simulated feeder and the services: readings, forecasts and setpoints."""
+
+from collections.abc import Iterable
+from datetime import date, datetime
+from itertools import groupby
+
+import numpy as np
+
+from voltloop.arrays import FloatArray
+from voltloop.grid import GROUND, Feeder
+from voltloop.scheduling.forecasts import noisy_forecast
+from voltloop.simulation import Plant
+from voltloop.site import Profile, Site
+from voltloop_schemas import Estimate, InverterSetpoints, Message, Reading, SwitchingSetpoints
+
+__all__: list[str] = []
+
+
+def to_readings(site: Site, time: datetime, sent: Iterable[dict[str, float]]) -> list[Message]:
+    """One message for each meter's values."""
+    return [
+        Reading.model_validate({"feeder": site.name, "time": time, "values": values})
+        for values in sent
+    ]
+
+
+def follow(plant: Plant, messages: Iterable[Message]) -> bool:
+    """Give a plant the setpoints among some messages, advisory or not. Says if there were any."""
+    commanded = False
+    for message in messages:
+        if isinstance(message, InverterSetpoints):
+            for inverter in message.setpoints:
+                plant.command_inverter(
+                    inverter.device,
+                    q_kvar=inverter.q_kvar,
+                    p_limit_kw=inverter.p_limit_kw,
+                    valid_until=message.valid_until,
+                )
+                commanded = True
+        elif isinstance(message, SwitchingSetpoints):
+            for switch in message.setpoints:
+                if (position := switch.closed if switch.tap is None else switch.tap) is not None:
+                    plant.command_position(switch.device, position, valid_until=message.valid_until)
+                    commanded = True
+    return commanded
+
+
+def daily_forecasts(site: Site, profile: Profile, seed: int) -> dict[date, Profile]:
+    """A simulated forecast for each of the site's days that a profile touches."""
+    forecasts, first = {}, 0
+    for day, times in groupby(profile.times, key=lambda time: time.astimezone(site.zone).date()):
+        after = first + sum(1 for _ in times)
+        days_seed = int(np.random.SeedSequence([seed, day.toordinal()]).generate_state(1)[0])
+        forecasts[day] = noisy_forecast(site, profile[first:after], seed=days_seed)
+        first = after
+    return forecasts
+
+
+def judged_voltages(feeder: Feeder, estimate: Estimate) -> tuple[FloatArray, FloatArray]:
+    """The estimate of each of `feeder.judged`, and its sigma."""
+    judged = feeder.judged
+    v_pu, sigma_pu = np.array([estimate.v_pu, estimate.sigma_pu])[:, judged.from_node]
+    if estimate.pairs.names:
+        is_pair = judged.to_node != GROUND
+        v_pu[is_pair], sigma_pu[is_pair] = estimate.pairs.v_pu, estimate.pairs.sigma_pu
+    return v_pu, sigma_pu
