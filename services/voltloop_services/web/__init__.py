@@ -1,0 +1,1 @@
+"""The live page, and reports as single HTML files."""
