@@ -34,7 +34,8 @@ class Linearisation:
         self.port_current_pu: ComplexArray = np.conj(s / u)
 
         # di = a du + b conj(du), with `slope` the change of s for a relative change of |u|.
-        slope = (self._drawn_pu(port_kva, u * (1 + VOLTAGE_NUDGE)) - s) / VOLTAGE_NUDGE
+        nudged: ComplexArray = u * np.complex128(1 + VOLTAGE_NUDGE)
+        slope = (self._drawn_pu(port_kva, nudged) - s) / VOLTAGE_NUDGE
         a = 0.5 * slope.conj() / np.abs(u) ** 2
         b = np.conj((0.5 * slope - s) / u**2)
         direct, mirrored = (

@@ -29,41 +29,41 @@ def power_multiples(models: FloatArray, relative_voltage: FloatArray) -> Complex
     """P over rated P (real part) and Q over rated Q (imaginary part), ports by cases."""
     multiples = np.empty(relative_voltage.shape, dtype=np.complex128)
     for port in range(relative_voltage.shape[0]):
-        model = models[port]
         for case in range(relative_voltage.shape[1]):
-            multiples[port, case] = _multiple(model, relative_voltage[port, case])
+            multiples[port, case] = power_multiple(models, port, relative_voltage[port, case])
     return multiples
 
 
 @kernel
-def _multiple(model: FloatArray, u: float) -> complex:
-    number = int(model[NUMBER])
+def power_multiple(models: FloatArray, port: int, u: float) -> complex:
+    """The same for one port, at `u` times its rated voltage."""
+    number = int(models[port, NUMBER])
     impedance = u * u
-    if number == 2 or u <= model[V_LOW]:
+    if number == 2 or u <= models[port, V_LOW]:
         return complex(impedance, impedance)
 
-    if model[V_MIN] < u <= model[V_MAX]:
+    if models[port, V_MIN] < u <= models[port, V_MAX]:
         power, current = 1.0, u
         if number == 3 or number == 7:
             return complex(1.0, impedance)
         if number == 4:
-            return complex(u ** model[P_EXPONENT], u ** model[Q_EXPONENT])
+            return complex(u ** models[port, P_EXPONENT], u ** models[port, Q_EXPONENT])
     else:
-        edge = model[V_MAX] if u > model[V_MAX] else model[V_MIN]
+        edge = models[port, V_MAX] if u > models[port, V_MAX] else models[port, V_MIN]
         if number == 6 or number == 7:
             return complex(impedance / edge**2, impedance)
         if u > edge:
             power, current = impedance / edge**2, impedance / edge
         else:
             # Below the band, the current falls in a straight line to an impedance's at V_LOW.
-            low = model[V_LOW]
+            low = models[port, V_LOW]
             part = (u - low) / (edge - low)
             power, current = u * (low + part * (1.0 / edge - low)), u * (low + part * (1.0 - low))
 
     if number == 5:
         return complex(current, current)
     if number == 8:
-        zipv = model[ZIPV:]
+        zipv = models[port, ZIPV:]
         running = 0.5 + 0.5 * math.tanh(CUT_OFF_STEEPNESS * (u - zipv[6])) if zipv[6] > 0 else 1.0
         p = zipv[0] * impedance + zipv[1] * current + zipv[2] * power
         q = zipv[3] * impedance + zipv[4] * current + zipv[5] * power

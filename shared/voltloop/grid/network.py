@@ -11,6 +11,7 @@ from voltloop.arrays import BoolArray, ComplexArray, FloatArray, SparseMatrix
 from voltloop.errors import SolveError
 from voltloop.grid.admittance import BASE_VA, AdmittancePattern
 from voltloop.grid.elements import BASE_KVA, GROUND, Positions
+from voltloop.grid.fixed_point import Factors
 
 __all__ = ["Network"]
 
@@ -39,7 +40,7 @@ class Network:
 
     @cached_property
     def port_energised(self) -> BoolArray:
-        energised = np.append(self.energised, True)
+        energised: BoolArray = np.append(self.energised, True)
         return energised[self.ports.from_node] & energised[self.ports.to_node]
 
     @cached_property
@@ -89,6 +90,11 @@ class Network:
             amps = regulator.admittance_slope_s(tap) @ volts[nodes]
             np.add.at(change[:, k], nodes, amps * base_volts[nodes] / BASE_VA)
         return change[:-1]
+
+    @cached_property
+    def factors(self) -> Factors:
+        """The LU factors of `Y`, as compiled code reads them."""
+        return Factors.of(self._factor)
 
     @cached_property
     def _factor(self) -> Any:

@@ -140,8 +140,8 @@ def _read_other(engine: Engine, name: str, buses: dict[str, Bus]) -> list[Device
             legs=((int(node), GROUND),),
             leg_volts=buses[bus_names[terminal]].base_volts,
             demand_kva=complex(drawn_kva[terminal, conductor]),
-            rated_kw=abs(drawn_kva[terminal, conductor].real),
-            rating_kva=abs(drawn_kva[terminal, conductor]),
+            rated_kw=abs(complex(drawn_kva[terminal, conductor]).real),
+            rating_kva=abs(complex(drawn_kva[terminal, conductor])),
         )
         for (terminal, conductor), node in np.ndenumerate(nodes)
         if node != GROUND

@@ -57,7 +57,7 @@ class Ports:
     def drawn_kva(self, rated_kva: ComplexArray, across_pu: ComplexArray) -> ComplexArray:
         """What ports draw at these voltages, given what they draw at rated voltage."""
         multiples = self._multiples(across_pu)
-        return rated_kva.real * multiples.real + 1j * rated_kva.imag * multiples.imag
+        return np.asarray(rated_kva.real * multiples.real + 1j * rated_kva.imag * multiples.imag)
 
     def rated_kva(self, drawn_kva: ComplexArray, across_pu: ComplexArray) -> ComplexArray:
         """The inverse of `drawn_kva`. A port without voltage gets zero."""
