@@ -116,7 +116,7 @@ class VarController(Service):
     def _name_unmet(self, time: datetime, result: VarResult) -> list[Message]:
         """An alarm for each limit that is expected to be broken, and not only its margin."""
         limits = self.site.settings
-        texts = {
+        texts: dict[str, str] = {
             short.constraint: f"Vars cannot hold {short.constraint} at {short.at}: "
             f"it is expected to stay at {short.v_pu:.4f} pu."
             for short in reversed(result.shortfalls)

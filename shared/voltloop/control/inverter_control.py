@@ -18,6 +18,7 @@ __all__ = ["Commands", "InverterControl", "Shortfall", "VarResult"]
 
 UNMET_ABOVE_PU = 2e-4
 MOST_SHORTFALLS = 10
+NEAR_PMPP = 0.97
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +115,9 @@ class InverterControl:
 
     def _ceiling_kw(self, task: VarTask, optimum: VarOptimum) -> FloatArray:
         """The rating or, while clouds pass, the most that the voltages can take at these Vars."""
-        top_kw = np.maximum(self._ratings.rated_kw, task.p_kw)
+        rated_kw = self._ratings.rated_kw
+        # Modules give more than their Pmpp in cold, bright weather.
+        top_kw = np.where(task.p_kw > NEAR_PMPP * rated_kw, self._ratings.rating_kva, rated_kw)
         if not (self._settings.cap_sun_jumps and task.rise_kw.any()):
             return top_kw
         room_kw = np.where(task.rise_kw > 0, top_kw - task.p_kw, 0.0)

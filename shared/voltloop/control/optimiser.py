@@ -99,7 +99,7 @@ class _Problem:
         self.objective = self._objective()
 
     def trial(self, share: FloatArray) -> _Trial | None:
-        flow = self.response.flow(self.task.p_kw + 1j * share * self.rating_kva)
+        flow = self.response.flow(self.task.p_kw, share * self.rating_kva)
         if not flow.converged:
             return None
         v_pu = self.judged.magnitude_pu(flow.voltage_pu)[self.slopes.live]
@@ -120,7 +120,7 @@ class _Problem:
 
     def by_pattern_search(self) -> _Trial:
         def costs(shares: FloatArray) -> FloatArray:
-            flow = self.response.flow((self.task.p_kw + 1j * shares * self.rating_kva).T)
+            flow = self.response.flow(self.task.p_kw, shares * self.rating_kva)
             v_pu = self.judged.magnitude_pu(flow.voltage_pu)[self.slopes.live].T
             each = list(map(self.objective.cost, shares, v_pu, flow.losses_kw))
             return np.where(flow.converged, each, np.inf)

@@ -28,8 +28,9 @@ class Response:
         across_pu = self.network.across @ state.voltage_pu
         self.rated_kva = feeder.ports.rated_kva(state.port_kva, across_pu)
 
-    def flow(self, output_kva: ComplexArray) -> PowerFlow:
-        """The power flow with another output of the inverters. Cases may be columns."""
+    def flow(self, p_kw: FloatArray, q_kvar: FloatArray) -> PowerFlow:
+        """The power flow with another output of the inverters. `q_kvar` may have a row a case."""
+        output_kva = (p_kw + 1j * q_kvar).T
         device_kva = np.zeros((len(self.feeder.devices), *output_kva.shape[1:]), dtype=complex)
         device_kva[self.feeder.inverter_devices] = (self.output_kva - output_kva.T).T
         return power_flow(

@@ -1,0 +1,120 @@
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+from tests.control.weak_feeder import PMPP_KW, RATING_KVA, InOpenDss, make_site, state_of
+from voltloop.control import Commands, InverterControl, voltage_band_pu
+from voltloop.control.objective import Bands
+from voltloop.control.quadratic import solve_banded
+from voltloop.site import load_site
+
+
+def settled(site, sun, **state):
+    """Where the Vars come to rest when the feeder follows each command."""
+    control, q_kvar = InverterControl(site), 0.0
+    for _ in range(5):
+        result = control.step(state_of(site, sun, q_kvar=q_kvar, **state))
+        q_kvar = result.commands.q_kvar
+    return result
+
+
+@pytest.mark.parametrize("method", ["qp", "pattern-search"])
+@pytest.mark.parametrize(("sun", "weight"), [(0, 0.0), (0, 0.5), (0.5, 0.5), (0.5, 1.0), (1, 0.0)])
+def test_the_vars_are_the_best_of_a_sweep_in_opendss(tmp_path, method, sun, weight):
+    site = make_site(tmp_path, var_control={"method": method, "voltage_weight": weight})
+    opendss, p_kw = InOpenDss(site), sun * PMPP_KW
+    sweep_kvar = np.linspace(-1, 1, 401) * np.sqrt(RATING_KVA**2 - p_kw**2)
+    v_pu, losses_kw = map(np.array, zip(*(opendss(p_kw, q) for q in sweep_kvar), strict=True))
+    deviation = np.square(v_pu - 1).mean(axis=1)
+    cost = weight * deviation / max(deviation.min(), 1e-4)
+    cost += (1 - weight) * losses_kw / losses_kw.min()
+    cost[(np.abs(v_pu - 1) > 0.05).any(axis=1)] = np.inf
+
+    result = settled(site, sun)
+    assert result.commands.q_kvar[0] == pytest.approx(sweep_kvar[cost.argmin()], abs=25)
+    v_pu, losses_kw = opendss(p_kw, result.commands.q_kvar[0])
+    assert np.abs(v_pu - 1).max() <= 0.05
+    assert (result.v_max_pu, result.losses_kw) == pytest.approx((v_pu.max(), losses_kw), rel=1e-4)
+    assert not result.shortfalls
+
+
+def test_one_step_clears_an_overvoltage(tmp_path):
+    site = make_site(tmp_path)
+    opendss = InOpenDss(site)
+    assert opendss(PMPP_KW, 0)[0].max() > 1.07
+    commands = InverterControl(site).step(state_of(site, 1.0)).commands
+    assert opendss(PMPP_KW, commands.q_kvar[0])[0].max() <= 1.05
+    assert commands.p_limit_kw[0] >= PMPP_KW
+
+
+def test_uncertainty_keeps_the_voltage_two_sigmas_inside(tmp_path):
+    site = make_site(tmp_path, var_control={"voltage_weight": 0})
+    q_kvar = settled(site, 1.0, sigma_pu=0.004).commands.q_kvar[0]
+    assert InOpenDss(site)(PMPP_KW, q_kvar)[0].max() == pytest.approx(1.05 - 1.96 * 0.004, abs=3e-4)
+
+
+def test_a_huge_sigma_leaves_half_of_the_band(tmp_path):
+    band_pu = voltage_band_pu(make_site(tmp_path).settings, np.array([0.5]))
+    assert np.ravel(band_pu) == pytest.approx([0.975, 1.025])
+
+
+def test_a_limit_out_of_reach_is_named_and_missed_by_as_little_as_possible(tmp_path):
+    site = make_site(tmp_path, var_control={"min_power_factor": 0.999})
+    result = settled(site, 1.0)
+    most_kvar = PMPP_KW * np.tan(np.arccos(0.999))
+    assert result.commands.q_kvar[0] == pytest.approx(-most_kvar)
+    worst = result.shortfalls[0]
+    assert (worst.constraint, worst.at.partition(".")[0]) == ("v_max", "end")
+    highest_pu = InOpenDss(site)(PMPP_KW, -most_kvar)[0].max()
+    assert worst.amount_pu == pytest.approx(highest_pu - 1.05, abs=1e-5)
+
+
+def test_vars_are_planned_for_the_power_that_a_lifted_limit_sets_free(tmp_path):
+    site = make_site(tmp_path, var_control={"voltage_weight": 0})
+    control, curtailed = InverterControl(site), state_of(site, 1.0, output=0.3)
+    held = control.step(curtailed, advice=Commands(np.array([900.0]), np.zeros(1))).commands
+    assert held.p_limit_kw[0] == 900
+    freed = control.step(curtailed, in_force=held).commands
+    assert freed.p_limit_kw[0] >= PMPP_KW
+    assert InOpenDss(site)(PMPP_KW, freed.q_kvar[0])[0].max() <= 1.05
+
+
+@pytest.mark.parametrize(("memory_s", "kept"), [(1800, True), (0, False)])
+def test_while_clouds_pass_a_late_setpoint_survives_the_return_of_the_sun(tmp_path, memory_s, kept):
+    site = make_site(tmp_path, var_control={"swing_memory_s": memory_s})
+    control = InverterControl(site)
+    for sun in (0.6, 0.4):
+        commands = control.step(state_of(site, sun), elapsed_s=60).commands
+    assert commands.p_limit_kw[0] >= 0.4 * PMPP_KW
+    v_pu, _ = InOpenDss(site)(commands.p_limit_kw[0], commands.q_kvar[0])
+    assert (v_pu.max() <= 1.05) == kept
+
+
+def test_limits_on_a_three_wire_feeder_are_line_to_line():
+    site = load_site("ieee37")
+    result = InverterControl(site).step(state_of(site, 0.9))
+    after = state_of(site, 0.9, q_kvar=result.commands.q_kvar).voltage_pu
+    line_pu = [
+        abs(after[bus.nodes[a]] - after[bus.nodes[b]]) / np.sqrt(3)
+        for bus in list(site.feeder.buses.values())[1:]
+        for a, b in ((1, 2), (2, 3), (3, 1))
+    ]
+    assert (result.v_min_pu, result.v_max_pu) == pytest.approx((min(line_pu), max(line_pu)), 1e-5)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_banded_program_is_no_worse_than_a_general_solver(seed):
+    random = np.random.default_rng(seed)
+    root, gradient = random.normal(size=(6, 6)), random.normal(size=6)
+    hessian, slopes = root @ root.T, 0.05 * random.normal(size=(40, 6))
+    v_pu = 1 + 0.04 * random.normal(size=40)
+    bands = Bands(np.full((1, 40), 0.95), np.full((1, 40), 1.05), np.array([1e4]))
+
+    def cost(x):
+        outside = np.maximum(np.abs(v_pu + slopes @ x - 1) - 0.05, 0)
+        return gradient @ x + x @ hessian @ x / 2 + 1e4 * outside @ outside
+
+    box = np.full(6, 0.3)
+    x = solve_banded(hessian, gradient, -box, box, v_pu=v_pu, slopes_pu=slopes, bands=bands)
+    assert np.abs(x).max() <= 0.3 + 1e-12
+    assert cost(x) <= minimize(cost, 0 * box, bounds=[(-0.3, 0.3)] * 6, tol=1e-12).fun + 1e-8
