@@ -34,17 +34,19 @@ from voltloop.site.point import Point
 __all__ = ["Location", "Term", "locate"]
 
 NODE_NUMBERS = {"a": 1, "b": 2, "c": 3}
+BRANCHES = ("line", "transformer", "capacitor", "reactor")
+POWER_PLACES = (*BRANCHES, "load", "bus", "pvsystem", "generator", "storage")
 PLACES = {
     "v_mag": ("bus",),
     "v_angle": ("bus",),
-    "i_mag": ("line", "transformer", "capacitor", "reactor"),
-    "i_angle": ("line", "transformer", "capacitor", "reactor"),
-    "p": ("line", "transformer", "load", "bus", "pvsystem", "generator", "storage", "capacitor", "reactor"),
-    "q": ("line", "transformer", "load", "bus", "pvsystem", "generator", "storage", "capacitor", "reactor"),
+    "i_mag": BRANCHES,
+    "i_angle": BRANCHES,
+    "p": POWER_PLACES,
+    "q": POWER_PLACES,
     "p_available": ("pvsystem",),
     "tap": ("transformer",),
     "closed": ("line", "capacitor"),
-}  # fmt: skip
+}
 
 
 class Term(NamedTuple):

@@ -1,15 +1,30 @@
 """Reading recorded meter values."""
 
-import csv
 from collections.abc import Callable, Iterator
 from datetime import datetime
-from itertools import groupby
+from math import isfinite
 from pathlib import Path
 from typing import NamedTuple
 
+from voltloop.errors import InputError, did_you_mean
 from voltloop.site.site import Site
+from voltloop.site.tables.series import TIME_ALIASES, TimeSeries, time_columns
+from voltloop.site.tables.table import Layout, Table, as_name, option_fix, quoted, without_unit
 
 __all__ = ["ReadingRow", "read_readings"]
+
+MAX_UNKNOWN_NAMES = 1000
+READINGS = Layout(
+    required=("time",),
+    aliases={
+        **TIME_ALIASES,
+        **dict.fromkeys(("point", "pointname", "tag", "tagname", "name"), "point"),
+        **dict.fromkeys(("value", "reading"), "value"),
+        **dict.fromkeys(("quality", "status"), "quality"),
+    },
+    example="time,point,value (or time and a column for each point)",
+    max_bytes=16 * 2**30,
+)
 
 
 class ReadingRow(NamedTuple):
@@ -26,11 +41,83 @@ def read_readings(
     warn: Callable[[str], None] | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Iterator[ReadingRow]:
-    with Path(path).open(encoding="utf-8-sig", newline="") as file:
-        for stamp, rows in groupby(csv.DictReader(file), key=lambda row: row.pop("time")):
-            cells: dict[str, str] = {}
-            for row in rows:
-                cells |= {row["point"]: row["value"]} if "point" in row else row
-            time = datetime.fromisoformat(stamp)
-            values = {name.lower(): float(cell) if cell else None for name, cell in cells.items()}
-            yield ReadingRow(time if time.tzinfo else time.replace(tzinfo=site.zone), values)
+    """Stream a long or wide table of readings: one row for each time, in rising order.
+
+    The whole file is checked before the first row comes. `warn` hears of what was left out, and
+    `progress` of the part of the file that has been checked.
+    """
+    table = Table(path, READINGS, site.settings.tables)
+    names = [point.name for point in site.points]
+    switches = (k for k, point in enumerate(site.points) if point.kind == "closed")
+    series = TimeSeries(table, site.zone, names, switches)
+    finder = _PointFinder(site, table)
+    if table.column("point") is not None and table.column("value") is not None:
+        rows = series.long(finder.find, progress)
+    else:
+        rows = series.wide(finder.by_column(), progress)
+    is_empty = True
+    for time, _, values in rows:
+        if is_empty and warn and finder.unknown:
+            warn(finder.left_out())
+        is_empty = False
+        yield ReadingRow(time, {names[k]: v if isfinite(v) else None for k, v in values.items()})
+    if is_empty:
+        raise finder.none_known()
+    if warn:
+        for warning in series.warnings():
+            warn(warning)
+
+
+class _PointFinder:
+    """Matches a table's names to the site's points, and remembers those that match none."""
+
+    def __init__(self, site: Site, table: Table) -> None:
+        self.unknown: dict[str, None] = {}
+        self._site = site
+        self._table = table
+        self._index = {as_name(point.name): k for k, point in enumerate(site.points)}
+
+    def find(self, name: str) -> int | None:
+        index = self._index.get(name)
+        if index is None and name not in self.unknown:
+            bare, unit = without_unit(name)
+            index = self._index.get(bare)
+            if index is not None:
+                self._check_unit(index, unit)
+            elif len(self.unknown) < MAX_UNKNOWN_NAMES:
+                self.unknown[name] = None
+        return index
+
+    def by_column(self) -> dict[int, int]:
+        times = time_columns(self._table)
+        named = ((k, name) for k, name in enumerate(self._table.header) if name and k not in times)
+        found = {k: index for k, name in named if (index := self.find(name)) is not None}
+        if not found:
+            raise self.none_known()
+        return found
+
+    def left_out(self) -> str:
+        count = len(self.unknown)
+        more = f", nor are {count - 1:,} more names" if count > 1 else ""
+        if count == MAX_UNKNOWN_NAMES:
+            more = ", nor are many more names"
+        cause = f"{quoted(next(iter(self.unknown)))} is not in the point list{more}"
+        return f"{self._table.name}: {cause}; those values are left out. {self._fix('')}".rstrip()
+
+    def none_known(self) -> InputError:
+        seen = ", ".join(map(quoted, list(self.unknown)[:3]))
+        fix = self._fix(f"Use the names in the point list, under a header like: {READINGS.example}")
+        cause = f"has no point of {self._site.name}, only {seen or 'times'}."
+        return InputError(self._table.name, cause, fix)
+
+    def _fix(self, otherwise: str) -> str:
+        if self._table.guessed_encoding:
+            return f"The file is not UTF-8. {option_fix('encoding', 'CODEPAGE')}"
+        return did_you_mean(next(iter(self.unknown), ""), self._index, otherwise)
+
+    def _check_unit(self, index: int, unit: str) -> None:
+        point = self._site.points[index]
+        is_converted = point.scale != 1 or point.calibration
+        if unit not in (point.unit.lower(), "deg", "°") and not (is_converted or point.is_position):
+            cause = f"{point.name} is in {point.unit}, but this table has it in {quoted(unit)}."
+            raise InputError(self._table.name, cause, "Give the point a scale in the point list.")

@@ -14,6 +14,7 @@ from voltloop.site.location import Location, Locator
 from voltloop.site.point import Point
 from voltloop.site.settings import Settings
 from voltloop.site.settings_file import make_settings
+from voltloop.user_files import find_file
 
 __all__ = ["Site"]
 
@@ -30,6 +31,7 @@ class Site:
     points: tuple[Point, ...] = field(repr=False)
     locations: tuple[Location, ...] = field(repr=False)  # one for each point
     folder: Path
+    warnings: tuple[str, ...] = ()  # what was guessed in reading its files
 
     @classmethod
     def of(
@@ -70,11 +72,11 @@ class Site:
 
     @property
     def model_path(self) -> Path:
-        return self.folder / self.settings.model
+        return self._file(self.settings.model)
 
     @property
     def points_path(self) -> Path:
-        return self.folder / self.settings.points
+        return self._file(self.settings.points)
 
     @property
     def zone(self) -> tzinfo:
@@ -83,6 +85,9 @@ class Site:
     @cached_property
     def point_index(self) -> dict[str, int]:
         return {point.name: k for k, point in enumerate(self.points)}
+
+    def _file(self, written: str) -> Path:
+        return find_file(written, self.folder) or self.folder / written
 
 
 def place_points(

@@ -1,0 +1,90 @@
+"""Voltage bases for the buses that a model leaves without one, or with one of another level."""
+
+from collections import defaultdict, deque
+from collections.abc import Iterator
+from math import sqrt
+
+import numpy as np
+
+from voltloop.grid.engine_script import Engine
+
+__all__: list[str] = []
+
+PLAUSIBLE_PU = (0.7, 1.3)
+DEAD_KV = 1e-3
+
+Link = tuple[str, float | None]  # a neighbour, and its rated kV if a transformer lies between
+
+
+def complete_bases(engine: Engine) -> list[str]:
+    """Give such buses the rated voltage of the source or winding that feeds them; name them."""
+    base_kv, solved_kv = {}, {}
+    for index, name in enumerate(engine.Circuit.AllBusNames()):
+        engine.Circuit.SetActiveBusi(index)
+        base_kv[name] = engine.Bus.kVBase()
+        solved_kv[name] = max(engine.Bus.VMagAngle()[::2], default=0.0) / 1e3
+    doubted = [name for name, kv in base_kv.items() if not _fits(solved_kv[name], kv)]
+    if not doubted:
+        return []
+    trusted_kv = {name: kv for name, kv in base_kv.items() if kv and _fits(solved_kv[name], kv)}
+    rated_kv = _rated_kv(engine, trusted_kv)
+    changed = []
+    for name in doubted:
+        kv = rated_kv.get(name) or max(rated_kv.values())
+        # A bus that is merely far from its right base keeps it.
+        if not base_kv[name] or (_fits(solved_kv[name], kv) and not _fits(base_kv[name], kv)):
+            engine.Text.Command(f'setkvbase bus="{name}" kvln={kv!r}')
+            changed.append(name)
+    return changed
+
+
+def _fits(kv: float, base_kv: float) -> bool:
+    low, high = PLAUSIBLE_PU
+    return base_kv > 0 and (kv < DEAD_KV or low < kv / base_kv < high)
+
+
+def _rated_kv(engine: Engine, trusted_kv: dict[str, float]) -> dict[str, float]:
+    """Line-to-neutral kV of each bus that a source reaches, spread outwards from the sources."""
+    links = _links(engine)
+    rated_kv: dict[str, float] = {}
+    waiting = deque(_sources(engine))
+    while waiting:
+        bus, kv = waiting.popleft()
+        if bus not in rated_kv:
+            is_same_level = _fits(trusted_kv.get(bus, np.inf), kv)
+            rated_kv[bus] = kv = trusted_kv[bus] if is_same_level else kv
+            waiting += [(other, winding_kv or kv) for other, winding_kv in links[bus]]
+    return rated_kv
+
+
+def _sources(engine: Engine) -> Iterator[tuple[str, float]]:
+    for source in engine.Vsources:
+        yield _buses(engine)[0], source.BasekV() / (sqrt(3) if source.Phases() > 1 else 1.0)
+
+
+def _links(engine: Engine) -> dict[str, list[Link]]:
+    links: dict[str, list[Link]] = defaultdict(list)
+    more = engine.PDElements.First()
+    while more:
+        buses = _buses(engine)
+        is_wound = engine.CktElement.Name().lower().startswith(("transformer.", "autotrans."))
+        ratings: list[float | None] = [*_windings_kv(engine)] if is_wound else [None] * len(buses)
+        for bus, own_kv in zip(buses, ratings, strict=True):
+            # A regulator's two windings are rated alike, and it keeps the base that it is fed at.
+            others = zip(buses, ratings, strict=True)
+            links[bus] += [(other, None if kv == own_kv else kv) for other, kv in others]
+        more = engine.PDElements.Next()
+    return links
+
+
+def _windings_kv(engine: Engine) -> Iterator[float]:
+    element = engine.CktElement
+    ratings = engine.Properties.Value("kvs").strip("[] ").replace(",", " ").split()
+    nodes = np.reshape(element.NodeOrder(), (len(ratings), -1))
+    for rating, numbers in zip(ratings, nodes, strict=True):
+        between_phases = element.NumPhases() > 1 or set(numbers) <= {1, 2, 3}
+        yield float(rating) / (sqrt(3) if between_phases else 1.0)
+
+
+def _buses(engine: Engine) -> list[str]:
+    return [name.partition(".")[0].lower() for name in engine.CktElement.BusNames()]

@@ -1,0 +1,294 @@
+"""Runs a model's script line by line, passing on to OpenDSS only what builds the circuit.
+
+Commands are allowed by name, so one that shows, saves or starts something never reaches the
+engine. Every file is found and decoded here, and the engine gets a clean copy in a scratch folder.
+"""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import opendssdirect
+
+from voltloop.errors import Fault, InputError, did_you_mean
+from voltloop.grid.engine_syntax import (
+    Word,
+    in_full,
+    joined,
+    named,
+    without_block_comments,
+    words_of,
+)
+from voltloop.user_files import TextLines, find_file, open_file, shown, similar_file
+
+__all__: list[str] = []
+
+Engine: TypeAlias = Any  # an opendssdirect context; the package ships no usable types
+
+MAX_FILE_BYTES = 256 * 2**20
+MAX_NESTING = 30
+MAX_SCRIPTS = 20_000
+MAX_FAULTS = 20
+
+BUILDING = frozenset(
+    {"enable", "disable", "open", "close", "calcvoltagebases", "setkvbase", "buildy", "init"}
+    | {"allocateloads", "makebuslist", "makeposseq", "reduce", "interpolate", "reconductor"}
+    | {"setloadandgenkv", "rotate", "setbusxy", "reprocessbuses", "remove"}
+)
+CIRCUIT_OPTIONS = frozenset(
+    {"year", "frequency", "tolerance", "loadmodel", "loadmult", "genmult", "%growth", "%normal"}
+    | {"normvminpu", "normvmaxpu", "emergvminpu", "emergvmaxpu", "allowduplicates", "zonelock"}
+    | {"voltagebases", "algorithm", "controlmode", "defaultdaily", "defaultyearly", "cktmodel"}
+    | {"allocationfactors", "cfactors", "numallociterations", "basefrequency", "earthmodel"}
+    | {"defaultbasefrequency", "neglectloady", "longlinecorrection", "pricesignal", "pricecurve"}
+    | {"keeplist", "reduceoption", "keepload", "zmag", "type", "class", "element", "object"}
+)
+SOLVER_LIMITS = "set maxiterations=200 maxcontroliter=200"
+
+TEXT_FILES = ("file", "csvfile", "pqcsvfile")
+BINARY_FILES = ("sngfile", "dblfile")
+LIBRARIES = ("usermodel", "shaftmodel", "dynadll")
+SIDE_EFFECTS = ("debugtrace", "memorymapping")
+SAVED_BY_ACTION = ("loadshape", "tshape", "priceshape", "monitor", "energymeter")
+# The classes that have any of the properties above. The lines of others go through unread.
+WATCHED = frozenset(
+    {*SAVED_BY_ACTION, "xycurve", "growthshape", "spectrum", "regcontrol", "capcontrol"}
+    | {"generator", "storage", "pvsystem", "relay", "indmach012"}
+)
+
+
+def new_engine() -> Engine:
+    """An engine that starts no program and never changes the working folder."""
+    # These are set before the context is made, which would otherwise change folder itself.
+    opendssdirect.Basic.AllowChangeDir(False)
+    opendssdirect.Basic.AllowEditor(False)
+    opendssdirect.Basic.AllowForms(False)
+    opendssdirect.Basic.AllowDOScmd(False)
+    return opendssdirect.NewContext()
+
+
+@cache
+def _vocabulary() -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """OpenDSS's commands and options, in the order that settles their abbreviations."""
+    executive = opendssdirect.Executive
+    commands = (executive.Command(k + 1).lower() for k in range(executive.NumCommands()))
+    options = (executive.Option(k + 1).lower() for k in range(executive.NumOptions()))
+    return tuple(commands), tuple(options)
+
+
+@cache
+def _properties(kind: str) -> tuple[str, ...]:
+    engine = new_engine()
+    engine.Text.Command("new circuit.empty")
+    try:
+        engine.Text.Command(f"new {kind}.empty")
+    except opendssdirect.DSSException:  # a control with nothing to control is made all the same
+        engine.Circuit.SetActiveClass(kind)
+    return tuple(name.lower() for name in engine.Element.AllPropertyNames())
+
+
+class ScriptRunner:
+    """Builds the circuit of a master file in `engine`, and gathers the faults of all its lines."""
+
+    def __init__(self, engine: Engine, scratch: Path, warn: Callable[[str], None]) -> None:
+        self.faults: list[Fault] = []
+        self.coordinate_files: list[tuple[str, Path]] = []  # each after its command
+        self._engine = engine
+        self._scratch = scratch
+        self._warn = warn
+        self._commands, self._options = _vocabulary()
+        self._folder = Path()
+        self._open: list[Path] = []
+        self._scripts_run = 0
+        self._copies: dict[Path, Path] = {}
+        self._variables: dict[str, str] = {}
+        self._place = ""
+        self._kind = ""  # class of the element that `~` goes on with
+        self._in_snapshot = True
+        self._stopped = False
+
+    def run(self, script: Path) -> None:
+        self._scripts_run += 1
+        if script.resolve() in self._open:
+            raise self._stop(f"{script.name} redirects to itself.", "Remove this line.")
+        if len(self._open) >= MAX_NESTING or self._scripts_run > MAX_SCRIPTS:
+            cause = f"is past the limit of {MAX_SCRIPTS:,} redirects, {MAX_NESTING} deep."
+            raise self._stop(cause, "Join some of the files.")
+        with open_file(script, MAX_FILE_BYTES) as file:
+            name = shown(script)
+            lines = TextLines(file, name)
+            self._folder = script.parent
+            self._open.append(script.resolve())
+            try:
+                self._run_lines(lines, name)
+            finally:
+                self._open.pop()
+
+    def clean_copy(self, path: Path, *, is_text: bool = True) -> Path:
+        """A copy that the engine can read, whatever the original's name and encoding."""
+        if path not in self._copies:
+            copy = self._scratch / f"{len(self._copies)}.data"
+            with open_file(path, MAX_FILE_BYTES) as file:
+                if is_text:
+                    lines = TextLines(file, shown(path))
+                    copy.write_bytes("".join(f"{x}\n" for x in lines if x.strip()).encode())
+                else:
+                    copy.write_bytes(file.read())
+            self._copies[path] = copy
+        return self._copies[path]
+
+    def _run_lines(self, lines: TextLines, name: str) -> None:
+        for number, line in without_block_comments(lines):
+            self._place = f"{name}, line {number}"
+            if lines.guessed and not joined(words_of(line)).isascii():
+                self._warn(f"{name} is not UTF-8, and is read as Windows-1252.")
+            try:
+                self._run_line(line)
+            except InputError as error:
+                self.faults += error.faults
+            except opendssdirect.DSSException as error:
+                self.faults.append(Fault(self._place, f"OpenDSS says: {engine_message(error)}"))
+                self._stopped |= not self._engine.Basic.NumCircuits()
+            if self._stopped or len(self.faults) >= MAX_FAULTS:
+                return
+
+    def _run_line(self, line: str) -> None:
+        words = words_of(line)
+        first = next(words, None)
+        if first is None:
+            return
+        if "@" in line and first.value.lower() != "var":
+            line = joined(map(self._substituted, [first, *words]))
+            words = words_of(line)
+            first = next(words, first)
+        if first.name:  # such as Line.L1.Length=2
+            *element, name = first.name.rsplit(".", 1)
+            verb = f"edit {joined(Word('', f'{{{e}}}') for e in element)}" if element else "more"
+            self._run_line(f"{verb} {joined([Word(name, first.written), *words])}")
+            return
+        command = in_full(first.value, self._commands)
+        if command in ("new", "edit", "batchedit", "select", "more", "m", "~"):
+            self._edit(command, line, words)
+        elif command in BUILDING:
+            self._engine.Text.Command(line)
+        elif command:
+            self._interpret(command, list(words))
+        else:
+            fix = did_you_mean(first.value, self._commands, "Start a comment with !.")
+            raise InputError(self._place, f"{first.value[:40]} is not an OpenDSS command.", fix)
+
+    def _interpret(self, command: str, words: list[Word]) -> None:
+        argument = words[0].value if words else ""
+        if command in ("redirect", "compile"):
+            folder = self._folder
+            self.run(self._find(argument, f"{argument}.dss"))
+            if command == "redirect":
+                self._folder = folder
+        elif command in ("set", "solve"):
+            self._set(words)
+            if command == "solve" and self._in_snapshot and not self.faults:
+                settle(self._engine)
+        elif command in ("clear", "clearall"):
+            self._engine.Text.Command("clear")
+            self._in_snapshot, self.coordinate_files, self._variables = True, [], {}
+        elif command in ("buscoords", "latlongcoords"):
+            if path := find_file(argument, self._folder):
+                self.coordinate_files.append((command, path))
+            else:
+                self._warn(f"{self._place}: {argument} does not exist; its coordinates are unused.")
+        elif command == "cd":
+            self._change_folder(argument)
+        elif command == "var":
+            self._variables |= {w.name: self._substituted(w).value for w in words if w.name}
+        elif command in ("doscmd", "rephase"):
+            self._warn(f"{self._place}: {command} is not run.")
+
+    def _set(self, words: list[Word]) -> None:
+        for word in named(words, self._options):
+            if word.name == "mode":
+                self._in_snapshot = word.value.lower().startswith("s")
+            elif word.name == "datapath":
+                self._change_folder(word.value)
+            elif word.name not in self._options:
+                self._warn(f"{self._place}: the option {word.name[:40]} is unknown, and ignored.")
+            elif word.name in CIRCUIT_OPTIONS and (self._in_snapshot or word.name != "frequency"):
+                self._engine.Text.Command(f"set {word}")
+
+    def _edit(self, command: str, line: str, words: Iterator[Word]) -> None:
+        start = [Word("", command)]
+        if command not in ("more", "m", "~") and (element := next(words, None)):
+            start.append(element)
+            kind, dot, _ = element.value.lower().partition(".")
+            self._kind = kind if dot else self._engine.ActiveClass.ActiveClassName().lower()
+        elif self._engine.Basic.NumCircuits():
+            self._kind = self._engine.Element.Name().lower().partition(".")[0]
+        if command != "select" and self._kind in WATCHED:
+            line = joined([*start, *self._harmless(named(words, _properties(self._kind)))])
+        elif "file" in line.lower():
+            line = joined([*start, *map(self._with_array_file, words)])
+        self._engine.Text.Command(line)
+
+    def _harmless(self, words: Iterable[Word]) -> Iterator[Word]:
+        """The properties without those that write files or load programs."""
+        for word in words:
+            is_action = word.name == "action" and self._kind in SAVED_BY_ACTION
+            if word.name in LIBRARIES and word.value.strip().lower() not in ("", "none"):
+                self._warn(f"{self._place}: the library {word.value} is not loaded.")
+            elif word.name in TEXT_FILES + BINARY_FILES:
+                yield self._with_file(word)
+            elif is_action and word.value.lower().startswith(("n", "a")):  # normalise, allocate
+                yield word
+            elif not is_action and word.name not in SIDE_EFFECTS + LIBRARIES:
+                yield self._with_array_file(word)
+
+    def _with_array_file(self, word: Word) -> Word:
+        """For a value such as `(file=shape.csv, column=2)`."""
+        first, *rest = list(words_of(word.value)) if "=" in word.value else [Word("", "")]
+        kind = in_full(first.name, ("file", *BINARY_FILES))
+        if not kind:
+            return word
+        return Word(word.name, f"[{joined([self._with_file(Word(kind, first.written)), *rest])}]")
+
+    def _with_file(self, word: Word) -> Word:
+        copy = self.clean_copy(self._find(word.value), is_text=word.name in TEXT_FILES)
+        return Word(word.name, f'"{copy}"')
+
+    def _find(self, *written: str) -> Path:
+        for path in (find_file(name, self._folder) for name in written if name):
+            if path and not path.is_dir():
+                return path
+        fix = similar_file(self._folder / written[0].replace("\\", "/"))
+        raise InputError(self._place, f"the file {written[0]} does not exist.", fix)
+
+    def _change_folder(self, written: str) -> None:
+        """Scripts name their author's folders, for output mostly. One that is absent is no loss."""
+        folder = find_file(written, self._folder)
+        if folder and folder.is_dir():
+            self._folder = folder
+
+    def _substituted(self, word: Word) -> Word:
+        name, rest = re.findall(r"([^.^]*)\^?(.*)", word.written)[0]
+        value = self._variables.get(name.lower())
+        return word if value is None else Word(word.name, f"{{{value}{rest}}}")
+
+    def _stop(self, cause: str, fix: str) -> InputError:
+        self._stopped = True
+        return InputError(self._place, cause, fix)
+
+
+def settle(engine: Engine) -> str:
+    """Solve a snapshot. Returns OpenDSS's complaint, if it has one."""
+    try:
+        engine.Text.Command(SOLVER_LIMITS)
+        if engine.Solution.ControlMode() != opendssdirect.enums.ControlModes.Off:
+            engine.Text.Command("set controlmode=static")
+        engine.Text.Command("solve")
+    except opendssdirect.DSSException as error:
+        return engine_message(error)
+    return ""
+
+
+def engine_message(error: Exception) -> str:
+    return " ".join(str(error.args[-1]).split())[:400]
