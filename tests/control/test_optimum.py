@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize
@@ -118,3 +120,11 @@ def test_the_banded_program_is_no_worse_than_a_general_solver(seed):
     x = solve_banded(hessian, gradient, -box, box, v_pu=v_pu, slopes_pu=slopes, bands=bands)
     assert np.abs(x).max() <= 0.3 + 1e-12
     assert cost(x) <= minimize(cost, 0 * box, bounds=[(-0.3, 0.3)] * 6, tol=1e-12).fun + 1e-8
+
+
+def test_the_estimated_voltages_count_where_the_model_disagrees(tmp_path):
+    site = make_site(tmp_path, var_control={"voltage_weight": 0})
+    state = state_of(site, 1.0)
+    higher = replace(state, voltage_pu=1.003 * state.voltage_pu)
+    q_kvar = InverterControl(site).step(higher).commands.q_kvar[0]
+    assert InOpenDss(site)(PMPP_KW, q_kvar)[0].max() == pytest.approx(1.047, abs=6e-4)

@@ -88,13 +88,12 @@ class _Problem:
         rating_kva: FloatArray,
     ) -> None:
         self.settings = site.settings.var_control
-        self.judged = site.feeder.judged
         self.response, self.slopes, self.task, self.rating_kva = response, slopes, task, rating_kva
         self.low, self.high = task.low_kvar / rating_kva, task.high_kvar / rating_kva
         self.band_pu = voltage_band_pu(site.settings, response.state.judged_sigma_pu[slopes.live])
         start = self.trial(np.clip(response.output_kva.imag / rating_kva, self.low, self.high))
         if start is None:
-            raise SolveError("The estimated state has no power flow.")
+            raise SolveError("The feeder has no power flow at the available power.")
         self.start = start
         self.objective = self._objective()
 
@@ -102,7 +101,7 @@ class _Problem:
         flow = self.response.flow(self.task.p_kw, share * self.rating_kva)
         if not flow.converged:
             return None
-        v_pu = self.judged.magnitude_pu(flow.voltage_pu)[self.slopes.live]
+        v_pu = self.response.judged_pu(flow)[self.slopes.live]
         return _Trial(share, v_pu, float(flow.losses_kw), flow)
 
     def by_quadratic_programs(self) -> _Trial:
@@ -121,7 +120,7 @@ class _Problem:
     def by_pattern_search(self) -> _Trial:
         def costs(shares: FloatArray) -> FloatArray:
             flow = self.response.flow(self.task.p_kw, shares * self.rating_kva)
-            v_pu = self.judged.magnitude_pu(flow.voltage_pu)[self.slopes.live].T
+            v_pu = self.response.judged_pu(flow)[:, self.slopes.live]
             each = list(map(self.objective.cost, shares, v_pu, flow.losses_kw))
             return np.where(flow.converged, each, np.inf)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from voltloop.arrays import BoolArray, ComplexArray, FloatArray, SparseMatrix
+from voltloop.errors import SolveError
 from voltloop.grid import BASE_KVA, Feeder, FeederState, Linearisation, PowerFlow, power_flow
 
 __all__: list[str] = []
@@ -27,6 +28,16 @@ class Response:
         self.output_kva = inverter_output_kva(feeder, state)
         across_pu = self.network.across @ state.voltage_pu
         self.rated_kva = feeder.ports.rated_kva(state.port_kva, across_pu)
+        as_estimated = self.flow(self.output_kva.real, self.output_kva.imag)
+        if not as_estimated.converged:
+            raise SolveError("The estimated state has no power flow.")
+        # The estimator allows for wrong impedances, so it knows the voltages better than the model.
+        modelled_pu = feeder.judged.magnitude_pu(as_estimated.voltage_pu)
+        self._offset_pu = feeder.judged.magnitude_pu(state.voltage_pu) - modelled_pu
+
+    def judged_pu(self, flow: PowerFlow) -> FloatArray:
+        """The judged voltages to expect, with a row for each case of a batch."""
+        return self.feeder.judged.magnitude_pu(flow.voltage_pu).T + self._offset_pu
 
     def flow(self, p_kw: FloatArray, q_kvar: FloatArray) -> PowerFlow:
         """The power flow with another output of the inverters. `q_kvar` may have a row a case."""
