@@ -18,7 +18,6 @@ __all__ = ["import_opendss"]
 
 SWITCHABLE = ("line", "capacitor")
 SAMPLE_RATIOS = np.array([0.5, 1.0, 2.0])  # far apart, so that the fit loses no digits
-UNKNOWN_BASE_VOLTS = 1000.0
 # By OpenDSS's code for the unit. A length without a unit counts as kilometres, as it does there.
 KM_PER_UNIT = (1.0, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6)
 
@@ -29,7 +28,8 @@ def import_opendss(master: str | Path, tapped: Iterable[str] = ()) -> Feeder:
     Every transformer with a RegControl becomes a regulator, and so do those named in `tapped`.
     A disabled line between nodes that exist becomes an open switch.
     """
-    engine = compile_model(Path(master))
+    guesses: list[str] = []
+    engine = compile_model(Path(master), warn=guesses.append)
     engine.Text.Command("set controlmode=off tolerance=1e-10")
     engine.Solution.Solve()
 
@@ -53,7 +53,7 @@ def import_opendss(master: str | Path, tapped: Iterable[str] = ()) -> Feeder:
         devices=devices,
         sources=sources,
         positions=Positions(taps, opened),
-        warnings=warnings,
+        warnings=(*guesses, *warnings),
     )
 
 
@@ -67,7 +67,7 @@ def _read_buses(engine: Engine, nodes: tuple[str, ...]) -> dict[str, Bus]:
         engine.Circuit.SetActiveBus(name)
         bus = engine.Bus
         xy = (bus.X(), bus.Y()) if bus.Coorddefined() else None
-        buses[name] = Bus(name, numbers, 1e3 * bus.kVBase() or UNKNOWN_BASE_VOLTS, xy)
+        buses[name] = Bus(name, numbers, 1e3 * bus.kVBase(), xy)
     return buses
 
 
