@@ -55,6 +55,8 @@ class Dispatch(Message):
     """Regulators that should move, to spare curtailment or to meet a limit."""
     culprits: list[Culprit] = Field(default_factory=list)
     """Worst first."""
+    not_served: list[str] = Field(default_factory=list)
+    """Loads that no source reaches, such as `load.s76a`. The optimum leaves them out."""
     cost: FiniteFloat = 0.0
     """For an hour, at the prices in site.yaml."""
     curtailed_kw: FiniteFloat = 0.0

@@ -1,0 +1,267 @@
+"""The multi-phase optimal power flow of a feeder, as a program in voltages and port currents.
+
+    Y(taps, capacitors) v + C i - B e = 0        (C'v) conj(i) = s
+
+A port is a pair of nodes, so wye, delta and centre-tapped connections are all alike. Whatever
+changes from moment to moment is a parameter: only a switch that moves needs a new problem.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from voltloop.arrays import ComplexArray, FloatArray, IntArray
+from voltloop.dispatch.kernels import Followers
+from voltloop.dispatch.moment import Moment, Plan
+from voltloop.dispatch.program import Builder, Program, constants
+from voltloop.dispatch.quadratics import Quadratics
+from voltloop.dispatch.regions import Regions
+from voltloop.dispatch.resources import CurrentLimits, Units
+from voltloop.grid import BASE_KVA, GROUND, Branch, Feeder, Positions
+from voltloop.grid.admittance import BASE_VA
+from voltloop.site import Site
+
+__all__: list[str] = []
+
+TAP_SCALE = 0.05  # of the ratio
+OPEN_BOUND = 1.001  # a bound on the circle itself would hide the circle's curvature
+
+
+class FeederProblem:
+    """The controls are the units' P and Q, some capacitors' sizes, and the taps if they may move.
+
+    A tap enters as `d = 1 / ratio - 1`, in which its transformer's admittance is quadratic.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        units: Units,
+        currents: CurrentLimits,
+        opened: frozenset[str],
+        *,
+        capacitors: Sequence[str] = (),
+        move_taps: bool = False,
+    ) -> None:
+        self.feeder = feeder = site.feeder
+        self.units, self._costs, self._builder = units, site.settings.dispatch.costs, Builder()
+        self._move_taps, self._capacitors = move_taps, capacitors
+        neutral = Positions((0.0,) * len(feeder.regulators), open_switches(feeder, opened))
+        self._network = network = feeder.network(neutral)
+        self._step = np.array([regulator.step_pu for regulator in feeder.regulators])
+        self._tap_range = np.array([(r.min_tap, r.max_tap) for r in feeder.regulators]).reshape(
+            -1, 2
+        )
+        self._judged = np.flatnonzero(feeder.judged_energised(neutral))
+        self._ports = np.flatnonzero(network.port_energised)
+        self._unit_live = units.energised(network)
+
+        self._add_network()
+        self._add_ports()
+        self._add_limits(currents)
+        self._structure = structure = self._builder.build(self._cost())
+        self._at = structure.index
+        energy = Quadratics.stack([self._import, self._losses])
+        self._energy = energy.renumbered(structure.position)
+        p, q = structure.control_index(self._p), structure.control_index(self._q)
+        self._regions = Regions(p, q, units.rating_kva / BASE_KVA, units.q_per_p)
+        tangents = np.array([self._at(part) for part in self._tangent])
+        ports, loads = feeder.ports, self._loads
+        self._followers = Followers(
+            self._at(self._square),
+            tangents,
+            np.empty(0, complex),
+            ports.rated_pu[loads],
+            ports.models[loads],
+        )
+
+    def program(self, moment: Moment) -> Program:
+        units, state, structure = self.units, moment.state, self._structure
+        p_max = units.p_max_kw(state.available_kw) * self._unit_live
+        lower, upper, scale = np.zeros((3, structure.control_count))
+        p, q = self._regions.p, self._regions.q
+        lower[p] = units.p_min_kw * self._unit_live / BASE_KVA
+        upper[p] = np.where(p_max < units.rating_kva, p_max, OPEN_BOUND * p_max) / BASE_KVA
+        lower[q] = units.q_min_kvar * self._unit_live / BASE_KVA
+        upper[q] = units.q_max_kvar * self._unit_live / BASE_KVA
+        scale[p] = scale[q] = self._regions.rating
+        sized = structure.control_index(self._sized)
+        upper[sized] = scale[sized] = 1.0
+        if self._move_taps:
+            taps = structure.control_index(self._d)
+            upper[taps], lower[taps] = (self._deviation(ends) for ends in self._tap_range.T)
+            scale[taps] = TAP_SCALE
+        followers = self._followers._replace(rated_pu=moment.rated_kva[self._loads] / BASE_KVA)
+        start = self._start(moment, p_max)
+        return Program(structure, start, lower, upper, scale, self._regions, followers)
+
+    def plan(self, moment: Moment, z: FloatArray) -> Plan:
+        at, positions = self._at, moment.state.positions
+        if self._move_taps:
+            taps = (1 / (1 + z[at(self._d)]) - 1) / self._step
+            positions = replace(positions, taps=tuple(taps.tolist()))
+        return Plan(
+            p_kw=BASE_KVA * z[at(self._p)],
+            q_kvar=BASE_KVA * z[at(self._q)],
+            positions=positions,
+            capacitor_parts=dict(zip(self._capacitors, z[at(self._sized)].tolist(), strict=True)),
+            voltage_pu=z[at(self._e)] + 1j * z[at(self._f)],
+        )
+
+    def point(self, program: Program, plan: Plan) -> FloatArray:
+        """The program's start, with a plan's setpoints and voltages."""
+        z, at = program.start.copy(), self._at
+        z[at(self._p)], z[at(self._q)] = plan.p_kw / BASE_KVA, plan.q_kvar / BASE_KVA
+        z[at(self._e)], z[at(self._f)] = plan.voltage_pu.real, plan.voltage_pu.imag
+        return z
+
+    def energy_kw(self, z: FloatArray) -> tuple[float, float]:
+        """Import from the sources, and losses."""
+        imported, lost = BASE_KVA * self._energy(z)
+        return float(imported), float(lost)
+
+    def _start(self, moment: Moment, p_max_kw: FloatArray) -> FloatArray:
+        """The moment's parameters, and its state with every inverter at full output."""
+        at, state, units = self._at, moment.state, self.units
+        z = np.zeros(len(self._structure.position))
+        z[0] = 1.0
+
+        def put(real: Quadratics, imag: Quadratics, values: ComplexArray) -> None:
+            z[at(real)], z[at(imag)] = values.real, values.imag
+
+        across_pu = (self._network.across @ state.voltage_pu)[self._ports]
+        put(self._e, self._f, state.voltage_pu)
+        put(*self._current, np.conj(state.port_kva[self._ports] / BASE_KVA / across_pu))
+        put(*self._emf, state.source_emf_pu)
+        put(*self._held_power, moment.rated_kva[self._held] / BASE_KVA)
+        z[at(self._square)] = abs(across_pu[np.searchsorted(self._ports, self._loads)]) ** 2
+        z[at(self._p)] = p_max_kw / BASE_KVA
+        z[at(self._reference)] = units.reference_kw(state.available_kw) * self._unit_live
+        z[at(self._v_min)] = (moment.v_min_pu - moment.offset_pu)[self._judged]
+        z[at(self._v_max)] = (moment.v_max_pu - moment.offset_pu)[self._judged]
+        d = self._deviation(np.array(state.positions.taps))
+        z[at(self._d)], z[at(self._d_now)], z[at(self._d_squared)] = d, d, d * d
+        z[at(self._closed)] = [c.name not in state.positions.opened for c in self.feeder.capacitors]
+        return z
+
+    def _deviation(self, taps: FloatArray) -> FloatArray:
+        return np.asarray(1 / (1 + taps * self._step) - 1)
+
+    def _add_network(self) -> None:
+        builder, feeder, network = self._builder, self.feeder, self._network
+        size, taps = len(feeder.nodes), len(feeder.regulators)
+        self._e, self._f = builder.variables("state", size), builder.variables("state", size)
+        self._v = self._e + 1j * self._f
+        self._current = [builder.variables("state", len(self._ports)) for _ in range(2)]
+        self._emf = [builder.variables("parameter", len(network.source_emf_pu)) for _ in range(2)]
+        self._d = builder.variables("control" if self._move_taps else "parameter", taps)
+        self._d_now = builder.variables("parameter", taps)
+        if self._move_taps:
+            self._d_squared = builder.define(self._d * self._d)
+        else:
+            self._d_squared = builder.variables("parameter", taps)
+        names = [capacitor.name for capacitor in feeder.capacitors]
+        roles = ["control" if name in self._capacitors else "parameter" for name in names]
+        self._closed = builder.mixed(np.array(roles, dtype=str))
+        self._sized = self._closed[np.array([names.index(n) for n in self._capacitors], dtype=int)]
+
+        i, emf = _phasors(self._current), _phasors(self._emf)
+        balance = (
+            self._v.mapped(network.admittance_pu)
+            + i.mapped(network.incidence[:, self._ports])
+            - emf.mapped(network.source_coupling)
+        )
+        regulated = [feeder.branches[regulator.branch] for regulator in feeder.regulators]
+        terms_s = [regulator.admittance_terms_s for regulator in feeder.regulators]
+        for branches, change_s, factor in (
+            (regulated, [terms[1] + 2 * terms[2] for terms in terms_s], self._d),
+            (regulated, [terms[2] for terms in terms_s], self._d_squared),
+            (feeder.capacitors, list(map(switched_s, feeder.capacitors)), self._closed - 1.0),
+        ):
+            for k, (branch, admittance_s) in enumerate(zip(branches, change_s, strict=True)):
+                nodes, block_pu = block_of(feeder, branch, admittance_s)
+                drawn = self._v[nodes].mapped(sparse.csr_array(block_pu))
+                drawn = drawn * factor[np.full(len(nodes), k)] * network.energised[nodes]
+                balance = balance + drawn.summed_into(nodes, size)
+        builder.require_zero(balance.imag, self._e)
+        builder.require_zero(balance.real, self._f)
+
+        fed = np.unique(network.source_coupling.nonzero()[0])
+        thevenin_pu = (network.admittance_pu - network.branch_admittance_pu).tocsr()[fed]
+        supplied = emf.mapped(network.source_coupling[fed]) - self._v.mapped(thevenin_pu)
+        self._import = (self._v[fed] * builder.define_complex(supplied).conj()).real.sum()
+
+    def _add_ports(self) -> None:
+        builder, ports, live = self._builder, self.feeder.ports, self._ports
+        is_unit = np.isin(ports.device[live], self.units.devices)
+        self._loads = live[ports.is_load[live]]
+        self._held = live[~ports.is_load[live] & ~is_unit]
+        across = self._v.mapped(self._network.across)
+        self._square = builder.define(across[self._loads].squared_magnitude())
+        self._tangent = [builder.variables("parameter", len(self._loads)) for _ in range(4)]
+        self._held_power = [builder.variables("parameter", len(self._held)) for _ in range(2)]
+        self._p, self._q = (builder.variables("control", len(self.units)) for _ in range(2))
+
+        following = _phasors(self._tangent[:2]) + _phasors(self._tangent[2:]) * self._square
+        self._drawn = (
+            following.summed_into(self._loads, len(ports))
+            + _phasors(self._held_power).summed_into(self._held, len(ports))
+            - (self._p + 1j * self._q).mapped(self.units.to_ports)
+        )[live]
+        # Turned so that each equation's largest slope is by its own part of the current.
+        turn = np.exp(-1j * np.angle((self._network.across @ self._network.no_load_pu)[live]))
+        mismatch = (across[live] * _phasors(self._current).conj() - self._drawn) * turn
+        builder.require_zero(mismatch.real, self._current[0])
+        builder.require_zero(mismatch.imag, self._current[1])
+
+    def _add_limits(self, currents: CurrentLimits) -> None:
+        builder, judged = self._builder, self.feeder.judged
+        names = [judged.names[k] for k in self._judged]
+        voltages = self._v.mapped(judged.matrix[self._judged])
+        self._v_min, self._v_max = (builder.variables("parameter", len(names)) for _ in range(2))
+        builder.limit_magnitude("v_min", names, voltages, self._v_min)
+        builder.limit_magnitude("v_max", names, voltages, self._v_max)
+        loading = builder.define_complex(self._v.mapped(currents.loading(self._network)))
+        full = constants(np.ones(len(currents.amps)))
+        builder.limit_magnitude(
+            "i_max", currents.names, loading, full, unit="A", units_per_pu=currents.amps
+        )
+
+    def _cost(self) -> Quadratics:
+        units, costs = self.units, self._costs
+        self._reference = self._builder.variables("parameter", len(units))
+        x, q_kvar = self._p * BASE_KVA - self._reference, self._q * BASE_KVA
+        cost = (x * units.linear + x * x * units.square + q_kvar * q_kvar * units.reactive).sum()
+        self._losses = self._import - self._drawn.real.sum()
+        energy = self._losses * costs.losses_per_kwh + self._import * costs.import_per_kwh
+        if self._move_taps:
+            steps = (self._d - self._d_now) * (1 / self._step)
+            cost = cost + (steps * steps).sum() * costs.tap_step
+        return cost + energy * BASE_KVA
+
+
+def open_switches(feeder: Feeder, opened: frozenset[str]) -> frozenset[str]:
+    """What is open, but for shunt capacitors. Problems differ in this alone."""
+    return opened - {capacitor.name for capacitor in feeder.capacitors}
+
+
+def switched_s(capacitor: Branch) -> ComplexArray:
+    """The admittance that closing a capacitor adds."""
+    left_s = capacitor.open_admittance_s
+    return capacitor.admittance_s if left_s is None else capacitor.admittance_s - left_s
+
+
+def block_of(
+    feeder: Feeder, branch: Branch, admittance_s: ComplexArray
+) -> tuple[IntArray, ComplexArray]:
+    """A branch's nodes other than ground, and a primitive admittance between them in per unit."""
+    real = branch.nodes.ravel() != GROUND
+    nodes = branch.nodes.ravel()[real]
+    base_volts = feeder.base_volts[nodes]
+    return nodes, admittance_s[np.ix_(real, real)] * np.outer(base_volts, base_volts) / BASE_VA
+
+
+def _phasors(parts: Sequence[Quadratics]) -> Quadratics:
+    return parts[0] + 1j * parts[1]

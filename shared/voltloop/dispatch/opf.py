@@ -1,0 +1,97 @@
+"""One call for one optimal power flow."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import get_args
+
+from voltloop.dispatch.case_opf import solve_case
+from voltloop.dispatch.moment import Moment, model_state
+from voltloop.dispatch.results import CaseResult, Margin, Method, SiteResult
+from voltloop.dispatch.site_opf import SiteOpf
+from voltloop.errors import InputError, SolveError
+from voltloop.estimation.result import StateEstimate
+from voltloop.grid import FeederState
+from voltloop.grid.matpower import read_case
+from voltloop.site import Site, load_site
+
+__all__ = ["solve_case_opf", "solve_site_opf"]
+
+
+def solve_case_opf(
+    path: str | Path, *, method: Method = "fpp-sca", bound: bool = False, seed: int = 0
+) -> CaseResult:
+    """The AC optimal power flow of a MATPOWER case file. Check the result's `status`.
+
+    `bound` adds the semidefinite relaxation, for small cases. `seed` decides the random restarts.
+    """
+    _choose("method", method, get_args(Method))
+    if method == "chance-constrained":
+        fix = "Give a site, or choose fpp-sca or reference."
+        raise InputError("method", "chance-constrained needs a feeder's estimate.", fix)
+    return solve_case(read_case(path), method, seed, bound)
+
+
+def solve_site_opf(
+    site: Site | str | Path,
+    *,
+    estimate: StateEstimate | FeederState | None = None,
+    load: float | None = None,
+    sun: float | None = None,
+    sigma_pu: float | None = None,
+    positions: Mapping[str, float] | None = None,
+    method: Method | None = None,
+    margin: Margin | None = None,
+    move_taps: bool = False,
+    bound: bool = False,
+    seed: int = 0,
+) -> SiteResult:
+    """The multi-phase optimal power flow of a site, at its costs and limits. Check `status`.
+
+    It is for an `estimate`, or else for the model as it stands: with its loads times `load`, PV
+    at `sun` times Pmpp, each voltage uncertain by `sigma_pu`, and `positions` changed by name (a
+    regulator's tap, or 1 closed and 0 open). `method` and `margin` are by default site.yaml's.
+    With `move_taps`, taps are optimised as continuous variables and then rounded.
+    """
+    site = site if isinstance(site, Site) else load_site(site)
+    method = method or site.settings.dispatch.method
+    _choose("method", method, get_args(Method))
+    _choose("margin", margin or "none", get_args(Margin))
+    conditions = {"load": load, "sun": sun, "sigma_pu": sigma_pu}
+    for name, value in conditions.items():
+        if value is not None and not (math.isfinite(value) and value >= 0):
+            raise InputError(name, f"is {value}.", "Give a finite number that is not negative.")
+    angle_sigma_deg = None
+    if estimate is None:
+        state = model_state(
+            site.feeder,
+            load=1.0 if load is None else load,
+            sun=sun,
+            sigma_pu=sigma_pu or 0.0,
+            positions=site.feeder.moved(positions or {}),
+        )
+    elif positions or any(value is not None for value in conditions.values()):
+        cause = "has its own loads, sun, sigmas and positions."
+        raise InputError("The estimate", cause, "Give either it or those.")
+    elif isinstance(estimate, StateEstimate):
+        if not estimate.trustworthy:
+            raise SolveError(f"The estimate's status is {estimate.status}: nothing is dispatched.")
+        state, angle_sigma_deg = estimate.state, estimate.angle_sigma_deg
+    else:
+        state = estimate
+
+    opf = SiteOpf(site, method, margin=margin, seed=seed)
+    moment = Moment.of(site, state, opf.margin, angle_sigma_deg)
+    outcome = opf.solve_with_taps(moment) if move_taps else opf.solve(moment)
+    result = opf.report(outcome)
+    if bound:
+        from voltloop.dispatch.relaxation import lower_bound
+
+        result = replace(result, bound=lower_bound(outcome.program, outcome.solution))
+    return result
+
+
+def _choose(name: str, value: str, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise InputError(name, f"is {value!r}.", f"Choose from {', '.join(choices)}.")

@@ -1,0 +1,160 @@
+"""A program as functions of its controls alone, with the power flow solved at every point."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from voltloop.arrays import FloatArray, IntArray, SparseMatrix
+from voltloop.dispatch import kernels
+from voltloop.dispatch.program import Program
+from voltloop.dispatch.sparse_lu import choose_pivots, refactor
+from voltloop.errors import SolveError
+from voltloop.grid.network import factorise
+
+__all__: list[str] = []
+
+COLUMNS_AT_ONCE = 64  # keeps a large feeder's working arrays small
+MAX_SETTLING_STEPS = 30
+LARGEST_SETTLING_STEP = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A solved power flow."""
+
+    z: FloatArray
+    excess: FloatArray  # of each limit; negative inside it
+    cost: float
+    worst: float  # the largest excess, or zero
+
+
+class Tangent:
+    """The derivatives of a program at `z`, by controls in units of `program.scale`."""
+
+    def __init__(self, program: Program, z: FloatArray) -> None:
+        self.program, self.z = program, z
+        structure = program.structure
+        self._terms = terms = structure.terms
+        self._size = structure.equations.size
+        self._jacobian = kernels.differentiate(terms, z)
+        if not self._factor():
+            structure.pattern = choose_pivots(self.jacobian()[: self._size, : self._size])
+            if not self._factor():
+                raise SolveError("The power flow's Jacobian is singular.")
+        self._factored = (terms, self._pattern, self._factors, self._jacobian)
+
+    def jacobian(self) -> SparseMatrix:
+        """Of all the functions, by states and unscaled controls."""
+        return jacobian_matrix(self.program, self._jacobian)
+
+    def flow(self, z: FloatArray, may_pivot: bool = True) -> Point | None:
+        """Solve the power flow from a guess near this point. The guess is overwritten."""
+        values = np.empty(len(self._terms.starts) - 1)
+        followers = self.program.followers
+        outcome = kernels.newton(self._terms, followers, self._pattern, self._factors, z, values)
+        if outcome == kernels.SOLVED:
+            excess = values[self._size : -1]
+            return Point(z, excess, float(values[-1]), float(excess.max(initial=0.0)))
+        if outcome == kernels.POOR_PIVOTS and may_pivot:
+            tangent = tangent_or_none(self.program, z)
+            return tangent.flow(z, may_pivot=False) if tangent else None
+        return None
+
+    def change(self, move: FloatArray) -> FloatArray:
+        """The first-order change of every limit."""
+        return kernels.respond(*self._factored, move * self.program.scale)[:-1]
+
+    def slopes(self, functions: IntArray) -> FloatArray:
+        """A row for each of these limits. The cost counts as one more limit, after the last."""
+        blocks = [np.empty((0, len(self.program.scale)))]
+        for first in range(0, len(functions), COLUMNS_AT_ONCE):
+            some = functions[first : first + COLUMNS_AT_ONCE]
+            blocks.append(self._reduce(some, np.ones(len(some)), len(some))[self._size :].T)
+        return np.concatenate(blocks) * self.program.scale
+
+    def slope_of_sum(self, functions: IntArray, weights: FloatArray) -> FloatArray:
+        return self._reduce(functions, weights, 1)[self._size :, 0] * self.program.scale
+
+    def lagrangian_hessian(self, weights: FloatArray) -> FloatArray:
+        """What `curvature` needs to know of a sum of the limits and the cost."""
+        used = np.flatnonzero(weights)
+        adjoint = self._reduce(used, weights[used], 1)[self._pattern.row_to, 0]
+        return kernels.weigh_hessians(self._terms, np.concatenate([-adjoint, weights]))
+
+    def curvature(self, hessian: FloatArray, moves: FloatArray) -> FloatArray:
+        """The reduced Hessian times each column of `moves`."""
+        scale = self.program.scale[:, None]
+        blocks = [
+            kernels.bend(*self._factored, hessian, scale * moves[:, at : at + COLUMNS_AT_ONCE])
+            for at in range(0, moves.shape[1], COLUMNS_AT_ONCE)
+        ]
+        return np.asarray(scale * np.concatenate(blocks, axis=1))
+
+    def _reduce(self, functions: IntArray, weights: FloatArray, columns: int) -> FloatArray:
+        gradients = np.zeros((self._size + len(self.program.scale), columns))
+        rows, into = functions + self._size, np.arange(len(functions)) % columns
+        kernels.gather_gradients(
+            self._terms, self._pattern, self._jacobian, rows, weights, into, gradients
+        )
+        kernels.reduce(*self._factored, gradients)
+        return gradients
+
+    def _factor(self) -> bool:
+        pattern, terms = self.program.structure.pattern, self._terms
+        if pattern is None:
+            return False
+        self._pattern, self._factors = pattern, np.empty(len(pattern.columns))
+        return refactor(
+            pattern, terms.jacobian_starts, terms.jacobian_columns, self._jacobian, self._factors
+        )
+
+
+def tangent_or_none(program: Program, z: FloatArray) -> Tangent | None:
+    try:
+        return Tangent(program, z)
+    except SolveError:
+        return None
+
+
+def jacobian_matrix(program: Program, entries: FloatArray) -> SparseMatrix:
+    terms = program.structure.terms
+    columns, starts = terms.jacobian_columns[:-1], terms.jacobian_starts
+    shape = (len(starts) - 1, program.structure.controls.stop - 1)
+    return sparse.csr_array(
+        (entries[:-1], columns.astype(np.int32), starts.astype(np.int32)), shape
+    )
+
+
+def first_point(program: Program, guess: FloatArray) -> Point | None:
+    """A power flow near the guess. Where its controls have none, they move as well."""
+    controls = program.structure.controls
+    z = guess.copy()
+    z[controls] = program.within_region(z[controls])
+    for _ in range(MAX_SETTLING_STEPS):
+        kernels.follow(program.followers, z)
+        tangent = tangent_or_none(program, z)
+        if tangent is None:
+            return None
+        if point := tangent.flow(z.copy()):
+            return point
+        try:
+            step = _least_step(tangent)
+        except SolveError:
+            return None
+        z[1 : controls.stop] += step
+        z[controls] = program.within_region(z[controls])
+    return None
+
+
+def _least_step(tangent: Tangent) -> FloatArray:
+    """A Newton step in states and controls together, as short as the controls' room allows."""
+    program, z = tangent.program, tangent.z
+    structure = program.structure
+    size, u = structure.equations.size, z[structure.controls]
+    room = np.minimum(np.minimum(program.upper - u, u - program.lower), program.scale)
+    defined = np.bincount(structure.terms.hessian_columns, minlength=size)[:size] == 0
+    reach = np.concatenate([np.where(defined, 10.0, 1.0), room])
+    scaled = tangent.jacobian()[:size] @ sparse.diags_array(reach)
+    step = scaled.T @ factorise(sparse.csc_array(scaled @ scaled.T)).solve(-structure.equations(z))
+    return np.asarray(reach * step * min(1.0, LARGEST_SETTLING_STEP / abs(step).max()))

@@ -1,0 +1,173 @@
+"""What a site's optimal power flow may move, what that costs, and which currents are limited."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from math import inf, sqrt
+
+import numpy as np
+from scipy import sparse
+
+from voltloop.arrays import FloatArray, IntArray, SparseMatrix
+from voltloop.control import InverterRatings
+from voltloop.errors import InputError, did_you_mean
+from voltloop.grid import GROUND, Device, Feeder, Network
+from voltloop.site import Site
+from voltloop.site.settings.dispatch import GeneratorSettings
+
+__all__: list[str] = []
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The inverters, in the feeder's order, then the generators that are dispatched.
+
+    With `x` the kW above `reference_kw`, a unit costs `linear x + square x**2 + reactive kvar**2`.
+    """
+
+    names: tuple[str, ...]
+    inverter_count: int
+    devices: IntArray
+    to_ports: SparseMatrix  # shares each unit's power among its legs
+    rating_kva: FloatArray
+    p_min_kw: FloatArray
+    generator_max_kw: FloatArray
+    q_min_kvar: FloatArray
+    q_max_kvar: FloatArray
+    q_per_p: FloatArray  # the most that the power factor allows
+    linear: FloatArray
+    square: FloatArray
+    reactive: FloatArray
+
+    @classmethod
+    def of(cls, site: Site, *, with_generators: bool) -> "Units":
+        feeder, settings = site.feeder, site.settings.dispatch
+        costs, ratings = settings.costs, InverterRatings.of(site)
+        generators = _generators(feeder, settings.generators if with_generators else {})
+        devices = [*feeder.inverters, *generators]
+        index = np.array([feeder.device_index[device.name] for device in devices], dtype=np.int64)
+        rating_kva = np.array([max(device.rating_kva, 1e-3) for device in devices])
+        count, ports = len(feeder.inverters), feeder.ports
+
+        def column(inverters: float | FloatArray, others: Iterable[float]) -> FloatArray:
+            return np.concatenate([np.broadcast_to(inverters, count), list(others)])
+
+        shares = (ports.share, (np.arange(len(ports)), ports.device))
+        rise = costs.curtailment_per_kwh * costs.curtailment_rise / 2 / rating_kva[:count]
+        factor = ratings.min_power_factor
+        q_per_p = sqrt(1 - factor**2) / factor if factor else inf
+        return cls(
+            names=tuple(device.name for device in devices),
+            inverter_count=count,
+            devices=index,
+            to_ports=sparse.csr_array(shares, shape=(len(ports), len(feeder.devices)))[:, index],
+            rating_kva=rating_kva,
+            p_min_kw=column(0.0, (g.p_min_kw for g in generators.values())),
+            generator_max_kw=np.array([_most_kw(*pair) for pair in generators.items()]),
+            q_min_kvar=-column(
+                ratings.max_absorption_kvar, (g.max_absorption_kvar for g in generators)
+            ),
+            q_max_kvar=column(
+                ratings.max_injection_kvar, (g.max_injection_kvar for g in generators)
+            ),
+            q_per_p=column(q_per_p, (inf for _ in generators)),
+            linear=column(
+                -costs.curtailment_per_kwh, (g.cost_per_kwh for g in generators.values())
+            ),
+            square=column(rise, (g.cost_per_kw2h for g in generators.values())),
+            reactive=costs.reactive_per_kvarh / rating_kva,
+        )
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def p_max_kw(self, available_kw: FloatArray) -> FloatArray:
+        most_kw = np.concatenate([available_kw, self.generator_max_kw])
+        return np.asarray(np.clip(most_kw, 0.0, self.rating_kva))
+
+    def reference_kw(self, available_kw: FloatArray) -> FloatArray:
+        """The output that costs nothing: all of an inverter's, and none of a generator's."""
+        return self.p_max_kw(available_kw) * (np.arange(len(self)) < self.inverter_count)
+
+    def cost(self, available_kw: FloatArray, p_kw: FloatArray, q_kvar: FloatArray) -> float:
+        x = p_kw - self.reference_kw(available_kw)
+        return float(self.linear @ x + self.square @ x**2 + self.reactive @ q_kvar**2)
+
+    def energised(self, network: Network) -> FloatArray:
+        """One for each unit whose legs are all connected to a source, else zero."""
+        return np.asarray(self.to_ports.T @ ~network.port_energised == 0, dtype=np.float64)
+
+
+@dataclass(frozen=True, eq=False)
+class CurrentLimits:
+    """The conductors whose current is limited, at their branch's first terminal."""
+
+    names: tuple[str, ...]  # such as `line.l115.2`
+    branches: IntArray
+    conductors: IntArray
+    amps: FloatArray
+
+    @classmethod
+    def of(cls, site: Site) -> "CurrentLimits":
+        feeder, settings = site.feeder, site.settings.dispatch
+        rated = (b for b in feeder.branches if b.kind == "line" and b.normal_amps > 0)
+        amps = {b.name: b.normal_amps for b in rated} if settings.use_model_ratings else {}
+        series = [b.name for b in feeder.branches if len(set(b.buses)) > 1]
+        for name, limit in settings.current_limits_a.items():
+            amps[known(name, series, "current_limits_a", "line or transformer")] = limit
+        rows = [
+            (name, conductor)
+            for name in amps
+            for conductor, node in enumerate(feeder.branches[feeder.branch_index[name]].nodes[0])
+            if node != GROUND
+        ]
+        return cls(
+            names=tuple(f"{name}.{conductor + 1}" for name, conductor in rows),
+            branches=np.array([feeder.branch_index[name] for name, _ in rows], dtype=np.int64),
+            conductors=np.array([conductor for _, conductor in rows], dtype=np.int64),
+            amps=np.array([amps[name] for name, _ in rows], dtype=np.float64),
+        )
+
+    def loading(self, network: Network) -> SparseMatrix:
+        """Rows that turn node voltages into currents, as multiples of their limits."""
+        blocks = [sparse.csr_array((0, len(network.energised)), dtype=np.complex128)]
+        for branch in dict.fromkeys(self.branches.tolist()):
+            blocks.append(
+                network.terminal_currents(branch)[self.conductors[self.branches == branch]]
+            )
+        return sparse.csr_array(sparse.diags_array(1 / self.amps) @ sparse.vstack(blocks))
+
+
+def dispatched_capacitors(site: Site) -> tuple[str, ...]:
+    shunts = [capacitor.name for capacitor in site.feeder.capacitors]
+    named = site.settings.dispatch.capacitors
+    return tuple(dict.fromkeys(known(n, shunts, "capacitors", "shunt capacitor") for n in named))
+
+
+def known(name: str, names: list[str], key: str, kind: str) -> str:
+    """A name from site.yaml as the model spells it."""
+    if name.lower() not in names:
+        fix = did_you_mean(name, names, "Give its OpenDSS class and name, joined by a dot.")
+        raise InputError(f"site.yaml, dispatch.{key}", f"{name} is no {kind} of the model.", fix)
+    return name.lower()
+
+
+def _generators(
+    feeder: Feeder, listed: Mapping[str, GeneratorSettings]
+) -> dict[Device, GeneratorSettings]:
+    names = [device.name for device in feeder.devices if device.kind == "generator"]
+    found = {}
+    for name, settings in listed.items():
+        device = feeder.devices[feeder.device_index[known(name, names, "generators", "generator")]]
+        least_kvar = max(-device.max_injection_kvar, -device.max_absorption_kvar, 0.0)
+        most_kw = min(
+            _most_kw(device, settings), sqrt(max(device.rating_kva**2 - least_kvar**2, 0))
+        )
+        if settings.p_min_kw > most_kw:
+            cause = f"p_min_kw of {name} is above the {most_kw:g} kW that it can give."
+            raise InputError("site.yaml, dispatch.generators", cause, "Lower p_min_kw.")
+        found[device] = settings
+    return found
+
+
+def _most_kw(device: Device, settings: GeneratorSettings) -> float:
+    return device.rated_kw if settings.p_max_kw is None else settings.p_max_kw

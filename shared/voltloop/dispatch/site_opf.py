@@ -1,0 +1,199 @@
+"""Optimal power flows of one site, one moment after another."""
+
+import time
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+
+import numpy as np
+
+from voltloop.dispatch import fpp_sca
+from voltloop.dispatch.feeder_problem import FeederProblem, block_of, open_switches, switched_s
+from voltloop.dispatch.fpp_sca import Solution
+from voltloop.dispatch.moment import Moment, Plan
+from voltloop.dispatch.program import REPORTED_ABOVE_PU, Program
+from voltloop.dispatch.reduced import first_point
+from voltloop.dispatch.resources import CurrentLimits, Units, dispatched_capacitors
+from voltloop.dispatch.results import Margin, Method, NotServed, SiteResult, UnitSetpoint
+from voltloop.errors import SolveError
+from voltloop.grid import BASE_KVA, Feeder, Positions
+from voltloop.site import Site
+
+__all__: list[str] = []
+
+KEPT_PROBLEMS = 4
+ANY_RELIEF_PU = 1e-4
+RESTARTS = 3  # a radial feeder seldom has a second local optimum
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A solution, with what is needed to read it."""
+
+    moment: Moment
+    problem: FeederProblem
+    program: Program
+    solution: Solution
+    plan: Plan
+    seconds: float
+
+
+class SiteOpf:
+    """Keeps the problems that it has built, and starts each solve from the one before.
+
+    `live` is for the service, which has only inverters to advise and must not curtail for a
+    limit that curtailment hardly helps: there, an unmet limit has a price.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        method: Method,
+        *,
+        margin: Margin | None = None,
+        live: bool = False,
+        seed: int = 0,
+    ) -> None:
+        self.site, self.method, self._seed, self._live = site, method, seed, live
+        settings, linearised = site.settings.dispatch, method == "chance-constrained"
+        self.margin: Margin = margin or settings.margin or ("theorem" if linearised else "sigma")
+        self.units = units = Units.of(site, with_generators=not live)
+        self.currents = CurrentLimits.of(site)
+        self._capacitors = () if live or linearised else dispatched_capacitors(site)
+        all_curtailed = settings.costs.curtailment_per_kwh * max(units.rating_kva.sum(), 1.0)
+        self._excess_price = all_curtailed / (settings.least_relief_pu if live else ANY_RELIEF_PU)
+        build = partial(FeederProblem, site, units, self.currents, capacitors=self._capacitors)
+        self._problem = lru_cache(KEPT_PROBLEMS)(build)
+        self._last: Outcome | None = None
+
+    def solve(self, moment: Moment, *, deadline: float = np.inf) -> Outcome:
+        """At the moment's taps. `deadline` is on the clock of `time.monotonic`."""
+        if self.method == "chance-constrained":
+            return self._solve_linearised(moment, False, deadline)
+        self._last = self._solve(moment, False, deadline)
+        return self._last
+
+    def solve_with_taps(self, moment: Moment, *, deadline: float = np.inf) -> Outcome:
+        """With continuous taps, and then again with those rounded to whole steps."""
+        if self.method == "chance-constrained":
+            return self._solve_linearised(moment, True, deadline)
+        began = time.perf_counter()
+        free = self._solve(moment, True, deadline)
+        taps = tuple(float(round(tap)) for tap in free.plan.positions.taps)
+        moved = self._moved(moment, replace(moment.state.positions, taps=taps))
+        return replace(self._solve(moved, False, deadline), seconds=time.perf_counter() - began)
+
+    def merit(self, outcome: Outcome) -> float:
+        """The cost, with the price of the limits that are not met."""
+        excess_pu = outcome.program.structure.limits(outcome.solution.z)
+        return outcome.solution.cost + self._excess_price * float(excess_pu.clip(0.0).sum())
+
+    def report(self, outcome: Outcome) -> SiteResult:
+        feeder, units, plan = self.site.feeder, self.units, outcome.plan
+        state, costs = outcome.moment.state, self.site.settings.dispatch.costs
+        network = feeder.network(state.positions)
+        most_kw = units.p_max_kw(state.available_kw) * units.energised(network)
+        columns = (plan.p_kw.tolist(), plan.q_kvar.tolist(), most_kw.tolist())
+        setpoints = tuple(map(UnitSetpoint, units.names, *columns))
+        count = units.inverter_count
+        culprits = outcome.program.culprits(outcome.solution.z, 0.0)
+        import_kw, losses_kw = outcome.problem.energy_kw(outcome.solution.z)
+        energy = costs.import_per_kwh * import_kw + costs.losses_per_kwh * losses_kw
+        v_pu = feeder.judged.magnitude_pu(plan.voltage_pu) + outcome.moment.offset_pu
+        v_pu = v_pu[feeder.judged_energised(state.positions)]
+        rated_kvar = {capacitor.name: capacitor.rated_kvar for capacitor in feeder.capacitors}
+        return SiteResult(
+            status=outcome.solution.status,
+            cost=units.cost(most_kw[:count], plan.p_kw, plan.q_kvar) + energy,
+            iterations=outcome.solution.iterations,
+            max_mismatch_pu=self._mismatch_pu(outcome.moment, plan),
+            max_violation_pu=culprits[0].amount_pu if culprits else 0.0,
+            culprits=tuple(c for c in culprits if c.amount_pu > REPORTED_ABOVE_PU),
+            not_served=not_served(feeder, state.positions),
+            method=self.method,
+            solve_time_s=outcome.seconds,
+            inverters=setpoints[:count],
+            generators=setpoints[count:],
+            capacitors_kvar={n: part * rated_kvar[n] for n, part in plan.capacitor_parts.items()},
+            taps=dict(zip(feeder.regulator_index, plan.positions.taps, strict=True)),
+            curtailed_kw=float(np.maximum(most_kw - plan.p_kw, 0.0)[:count].sum()),
+            losses_kw=losses_kw,
+            import_kw=import_kw,
+            v_min_pu=float(v_pu.min(initial=np.inf)),
+            v_max_pu=float(v_pu.max(initial=0.0)),
+        )
+
+    def _solve(self, moment: Moment, move_taps: bool, deadline: float) -> Outcome:
+        began = time.perf_counter()
+        opened = open_switches(self.site.feeder, moment.state.positions.opened)
+        problem = self._problem(opened, move_taps=True) if move_taps else self._problem(opened)
+        program = problem.program(moment)
+        if self.method == "reference":
+            from voltloop.dispatch.reference import solve_by_restrictions
+
+            solution = solve_by_restrictions(program)
+        else:
+            last = self._last
+            solution = fpp_sca.solve(
+                program,
+                warm=last.solution if last and last.problem is problem else None,
+                restarts=0 if self._live else RESTARTS,
+                seed=self._seed,
+                excess_price=self._excess_price if self._live else None,
+                time_limit_s=deadline - time.monotonic(),
+            )
+        if not np.isfinite(solution.cost):
+            raise SolveError("The feeder has no power flow at any setpoints that were tried.")
+        plan = problem.plan(moment, solution.z)
+        return Outcome(moment, problem, program, solution, plan, time.perf_counter() - began)
+
+    def _solve_linearised(self, moment: Moment, move_taps: bool, deadline: float) -> Outcome:
+        """The setpoints are the convex program's. What they give is an AC power flow's."""
+        from voltloop.dispatch.chance import LinearisedOpf
+
+        began = time.perf_counter()
+        convex = LinearisedOpf(self.site, self.units, self.currents, moment, self._excess_price)
+        plan = convex.solve(move_taps, deadline)
+        moment = self._moved(moment, plan.positions)
+        problem = self._problem(open_switches(self.site.feeder, plan.positions.opened))
+        program = problem.program(moment)
+        point = first_point(program, problem.point(program, plan))
+        if point is None:
+            raise SolveError("The feeder has no power flow at the linearised optimum.")
+        solution = Solution(
+            "optimal" if convex.met else "infeasible", point.z, point.cost, convex.rounds
+        )
+        plan = problem.plan(moment, point.z)
+        return Outcome(moment, problem, program, solution, plan, time.perf_counter() - began)
+
+    def _moved(self, moment: Moment, positions: Positions) -> Moment:
+        return replace(moment, state=replace(moment.state, positions=positions))
+
+    def _mismatch_pu(self, moment: Moment, plan: Plan) -> float:
+        """The largest current that does not balance, from the feeder's own matrices."""
+        feeder, ports, v_pu = self.site.feeder, self.site.feeder.ports, plan.voltage_pu
+        opened = plan.positions.opened | plan.capacitor_parts.keys()
+        network = feeder.network(replace(plan.positions, opened=frozenset(opened)))
+        across_pu = np.where(network.port_energised, network.across @ v_pu, 1.0)
+        drawn_kva = ports.drawn_kva(moment.rated_kva, across_pu)
+        drawn_kva = np.where(ports.is_load, drawn_kva, moment.rated_kva)
+        drawn_kva[np.isin(ports.device, self.units.devices)] = 0.0
+        drawn_kva -= self.units.to_ports @ (plan.p_kw + 1j * plan.q_kvar)
+        current_pu = np.conj(drawn_kva / BASE_KVA / across_pu) * network.port_energised
+        left_pu = network.admittance_pu @ v_pu + network.incidence @ current_pu
+        left_pu -= network.source_coupling @ moment.state.source_emf_pu
+        for name, part in plan.capacitor_parts.items():
+            capacitor = feeder.branches[feeder.branch_index[name]]
+            nodes, block_pu = block_of(feeder, capacitor, switched_s(capacitor))
+            np.add.at(left_pu, nodes, part * block_pu @ v_pu[nodes])
+        return float(abs(left_pu).max())
+
+
+def not_served(feeder: Feeder, positions: Positions) -> tuple[NotServed, ...]:
+    """The loads that are cut off, in whole or in part, with what the model has them draw."""
+    ports = feeder.ports
+    dead = np.flatnonzero(ports.is_load & ~feeder.network(positions).port_energised)
+    lost_kva: dict[str, complex] = {}
+    for port in dead.tolist():
+        name = feeder.devices[ports.device[port]].name
+        lost_kva[name] = lost_kva.get(name, 0j) + complex(feeder.demand_kva[port])
+    return tuple(NotServed(name, kva.real, kva.imag) for name, kva in lost_kva.items())

@@ -1,0 +1,130 @@
+"""The convex subproblem at one iterate: a quadratic program in the move of the controls."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from voltloop.arrays import FloatArray, IntArray
+from voltloop.dispatch.quadratic_program import (
+    DenseModel,
+    Multipliers,
+    QuadraticModel,
+    Rows,
+    SlackPrice,
+)
+from voltloop.dispatch.reduced import Point, Tangent
+
+__all__: list[str] = []
+
+NEAR_LIMIT_PU = 2e-3
+OVERSTEP_PU = 1e-8
+MAX_SLACKS = 150
+MAX_ROUNDS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A solution of the subproblem, and what it predicts."""
+
+    move: FloatArray  # in units of `Program.scale`
+    length: float
+    change: FloatArray  # of every limit
+    saving: float  # of cost, as a multiple of the cost's scale
+    multipliers: Multipliers  # in units of cost
+
+
+class Request(NamedTuple):
+    """What may differ between solutions at one iterate."""
+
+    excess: FloatArray  # where each limit is taken to start
+    radius: float
+    slack_price: SlackPrice | None  # None: the limits are hard
+
+
+class Subproblem:
+    """Holds only the limits that matter, and adds any that a solution would overstep."""
+
+    def __init__(
+        self, tangent: Tangent, point: Point, multipliers: Multipliers, cost_scale: float | None
+    ) -> None:
+        self.tangent, self.point = tangent, point
+        program = tangent.program
+        self._batch = int(np.clip(4e5 / len(point.z), 24, 200))  # each row costs a solve
+        near = worst_limits(point.excess, -NEAR_LIMIT_PU, self._batch)
+        self._limits = np.union1d(np.flatnonzero(multipliers.limits), near)
+        slopes = tangent.slopes(np.append(self._limits, len(point.excess)))
+        self._slopes = slopes[:-1]
+        self.cost_scale = cost_scale or float(abs(slopes[-1]).max(initial=0.0)) or 1.0
+        self._gradient = slopes[-1] / self.cost_scale
+        self._multipliers = multipliers.times(1 / self.cost_scale)
+
+        u, scale = point.z[program.structure.controls], program.scale
+        self._lower, self._upper = (program.lower - u) / scale, (program.upper - u) / scale
+        edges = program.regions.edges(u)
+        self._edges = edges._replace(
+            p_weight=edges.p_weight * scale[edges.p],
+            q_weight=edges.q_weight * scale[edges.q],
+            bound=np.maximum(
+                edges.bound - edges.p_weight * u[edges.p] - edges.q_weight * u[edges.q], 0.0
+            ),
+        )
+        self._model = self._quadratic_model()
+
+    def solve(self, request: Request) -> Step | None:
+        """The best move, or None if hard limits cannot be met."""
+        lower = np.maximum(self._lower, -request.radius)
+        upper = np.minimum(self._upper, request.radius)
+        for _ in range(MAX_ROUNDS):
+            rows, pooled, weights = self._rows(request)
+            solved = self._model.solve(rows, lower, upper, request.slack_price)
+            if solved is None:
+                return None
+            move, found = solved
+            change = self.tangent.change(move)
+            outside = request.excess + change
+            outside[self._limits] = outside[pooled] = -np.inf
+            missed = worst_limits(outside, OVERSTEP_PU, self._batch)
+            if not len(missed) or (request.slack_price and len(self._limits) > 2 * MAX_SLACKS):
+                break
+            self._limits = np.concatenate([self._limits, missed])
+            self._slopes = np.concatenate([self._slopes, self.tangent.slopes(missed)])
+        limits = np.zeros(len(change))
+        limits[pooled] = found.limits[-1:] * weights
+        limits[self._limits[: len(found.limits)]] = found.limits[: len(self._limits)]
+        at_radius = np.where(found.bounds > 0, upper < self._upper, lower > self._lower)
+        multipliers = Multipliers(limits, found.edges, np.where(at_radius, 0.0, found.bounds))
+        length = float(abs(move).max(initial=0.0))
+        saving = -self._model.value(move)
+        return Step(move, length, change, saving, multipliers.times(self.cost_scale))
+
+    def _rows(self, request: Request) -> tuple[Rows, IntArray, FloatArray]:
+        """The working rows. Exceeded limits too many to have a slack each share a last one."""
+        slopes, room = self._slopes, -request.excess[self._limits]
+        guess = self._multipliers.limits[self._limits]
+        pooled, weights = np.empty(0, dtype=np.int64), np.empty(0)
+        if request.slack_price is not None and np.sum(self.point.excess > 0) > MAX_SLACKS:
+            pooled = np.setdiff1d(np.flatnonzero(self.point.excess > 0), self._limits)
+        if request.slack_price is not None and len(pooled):
+            weights = request.slack_price.pooling(self.point.excess[pooled])
+            slopes = np.vstack([slopes, self.tangent.slope_of_sum(pooled, weights)])
+            room, guess = np.append(room, -weights @ request.excess[pooled]), np.append(guess, 0.0)
+        return Rows(slopes, room, guess), pooled, weights
+
+    def _quadratic_model(self) -> QuadraticModel:
+        tangent, multipliers = self.tangent, self._multipliers
+        program, count = tangent.program, len(self._gradient)
+        hessian = tangent.lagrangian_hessian(np.append(multipliers.limits, 1 / self.cost_scale))
+        diagonal = program.regions.curvature(multipliers.edges, count) * program.scale**2
+        curvature = tangent.curvature(hessian, np.eye(count)) + np.diag(diagonal)
+        active = self._slopes[multipliers.limits[self._limits] > 0]
+        return DenseModel(self._gradient, curvature, self._edges, multipliers, active)
+
+
+def worst_limits(excess: FloatArray, above: float, count: int) -> IntArray:
+    """Up to `count` limits. Neighbours' limits are alike, so half are spread over the rest."""
+    found = np.flatnonzero(excess > above)
+    if len(found) <= count:
+        return found
+    found, half = found[np.argsort(-excess[found])], count // 2
+    return np.concatenate([found[:half], found[half :: (len(found) - half) // half]])
