@@ -22,15 +22,15 @@ class ZoneEstimate(Message):
     zones: int = Field(ge=1)
     """How many zones the feeder has. Each answers every frame once."""
     loads: list[str] = Field(default_factory=list)
-    """The zone's loads, but for those with power points of their own."""
+    """The zone's loads, but for those that a meter measures well."""
     p_kw: list[FiniteFloat] = Field(default_factory=list)
     """What each load draws, over all its phases."""
     q_kvar: list[FiniteFloat] = Field(default_factory=list)
     """Consumption is positive."""
     p_sigma_kw: list[Sigma] = Field(default_factory=list)
-    """Widened so that the loads can be weighed as independent, beside the same meters."""
+    """Standard deviation of `p_kw`. The errors of a zone's loads are not independent."""
     q_sigma_kvar: list[Sigma] = Field(default_factory=list)
-    """Widened in the same way."""
+    """Standard deviation of `q_kvar`."""
     nodes: list[str] = Field(default_factory=list)
     """The zone's nodes, such as `840.1`."""
     v_pu: list[FiniteFloat] = Field(default_factory=list)

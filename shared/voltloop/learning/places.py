@@ -30,7 +30,8 @@ class Places:
         buses = bus_graph(feeder)
         joined: nx.Graph[str] = nx.Graph()
         joined.add_nodes_from(buses)
-        for first, second, names in buses.edges(data="branches"):
+        for first, second in buses.edges:
+            names = buses.edges[first, second]["branches"]
             if not all(_is_hop(feeder.branches[feeder.branch_index[name]]) for name in names):
                 joined.add_edge(first, second)
         layers = nx.bfs_layers(buses, sorted({source.bus for source in feeder.sources}))
@@ -59,25 +60,33 @@ class Places:
         """The places where a voltage angle is measured."""
         return sorted({self.of_point(point) for point in points if point.kind == "v_angle"})
 
+    def energised(self) -> nx.Graph[str]:
+        """The part of the graph that a source reaches."""
+        live = {p for at in self._sources() for p in nx.node_connected_component(self.graph, at)}
+        graph = self.graph.copy()
+        graph.remove_nodes_from(set(graph) - live)
+        return graph
+
     def beyond_sources(self) -> nx.Graph[str]:
         """The energised graph without the sources' places, whose voltages are given."""
-        sources = {self.of_bus[source.bus] for source in self.feeder.sources}
-        live = {p for source in sources for p in nx.node_connected_component(self.graph, source)}
-        graph = self.graph.copy()
-        graph.remove_nodes_from(sources | (set(graph) - live))
+        graph = self.energised()
+        graph.remove_nodes_from(self._sources())
         return graph
+
+    def _sources(self) -> set[str]:
+        return {self.of_bus[source.bus] for source in self.feeder.sources}
 
 
 def cut_pieces(graph: nx.Graph[str], cut: Collection[str]) -> list[nx.Graph[str]]:
-    """The vertex-cut partition: each edge is in one piece, and a cut vertex in all that it ends."""
+    """The vertex-cut partition. Each edge at a cut vertex ends in a copy of it, which is a leaf."""
     is_cut = set(cut)
-    groups = nx.utils.UnionFind()
+    opened: nx.Graph[str] = nx.Graph()
     for first, second in graph.edges:
-        groups.union((first, second), *({first, second} - is_cut))
-    pieces: dict[object, nx.Graph[str]] = {}
-    for edge in graph.edges:
-        pieces.setdefault(groups[edge], nx.Graph()).add_edge(*edge)
-    return list(pieces.values())
+        opened.add_edge(
+            f"{first} {second}" if first in is_cut else first,
+            f"{second} {first}" if second in is_cut else second,
+        )
+    return [nx.Graph(opened.edges(sorted(piece))) for piece in nx.connected_components(opened)]
 
 
 def longest_path(piece: nx.Graph[str]) -> list[str]:
@@ -95,7 +104,7 @@ def partition_diameter(graph: nx.Graph[str], cut: Collection[str]) -> int:
 
 
 def _farthest(piece: nx.Graph[str], start: str) -> str:
-    hops = nx.single_source_shortest_path_length(piece, start)
+    hops: dict[str, int] = nx.single_source_shortest_path_length(piece, start)
     return min(hops, key=lambda place: (-hops[place], place))
 
 

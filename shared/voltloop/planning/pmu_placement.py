@@ -58,17 +58,16 @@ def greedy_cut(graph: nx.Graph[str], count: int, kept: Collection[str] = ()) -> 
 
     Of two middles, the one that leaves the shorter pieces is taken.
     """
-    cut = set(kept)
     chosen: list[str] = []
-    pieces = _measured(cut_pieces(graph, cut))
+    pieces = _measured(cut_pieces(graph, kept))
     while len(chosen) < count and pieces:
         path, piece = pieces.pop(max(range(len(pieces)), key=lambda k: len(pieces[k][0])))
-        options = {m: _measured(cut_pieces(piece, cut | {m})) for m in _middles(path, cut)}
-        if options:
-            best = min(options, key=lambda m: (_lengths(options[m]), m))
-            chosen.append(best)
-            cut.add(best)
-            pieces += options[best]
+        if len(path) <= 2:
+            break
+        middles = {path[(len(path) - 1) // 2], path[len(path) // 2]}
+        options = {middle: _measured(cut_pieces(piece, [middle])) for middle in middles}
+        chosen.append(min(options, key=lambda middle: (_lengths(options[middle]), middle)))
+        pieces += options[chosen[-1]]
     return chosen
 
 
@@ -114,11 +113,3 @@ def _measured(pieces: list[nx.Graph[str]]) -> list[tuple[list[str], nx.Graph[str
 
 def _lengths(pieces: list[tuple[list[str], nx.Graph[str]]]) -> list[int]:
     return sorted((len(path) for path, _ in pieces), reverse=True)
-
-
-def _middles(path: list[str], cut: set[str]) -> list[str]:
-    """The inner vertices nearest the middle that are not cut yet, as one on a loop may be."""
-    off_centre = {v: abs(2 * k - len(path) + 1) for k, v in enumerate(path[1:-1], 1)}
-    free = {vertex: off for vertex, off in off_centre.items() if vertex not in cut}
-    nearest = min(free.values(), default=0)
-    return [vertex for vertex, off in free.items() if off == nearest]
