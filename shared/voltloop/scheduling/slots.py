@@ -5,10 +5,13 @@ from datetime import UTC, datetime, time, timedelta, tzinfo
 
 import numpy as np
 
-from voltloop.arrays import FloatArray
+from voltloop.arrays import BoolArray, FloatArray
 from voltloop.site import Profile
 
 __all__: list[str] = []
+
+LONGEST_STEP_S = 3 * 3600.0
+"""A straight line between rows further apart than this is no forecast."""
 
 
 def day_edges(moment: datetime, zone: tzinfo, slot_minutes: int) -> list[datetime]:
@@ -22,6 +25,33 @@ def day_edges(moment: datetime, zone: tzinfo, slot_minutes: int) -> list[datetim
     )
     slot = timedelta(minutes=slot_minutes)
     return [*(start + k * slot for k in range(-((start - end) // slot))), end]
+
+
+def first_day_edges(profile: Profile, zone: tzinfo, slot_minutes: int) -> list[datetime]:
+    """The edges of a profile's slots, up to the time of day at which it began."""
+    start = day_edges(profile.times[0], zone, slot_minutes)[0]
+    rows = int(np.searchsorted(profile.seconds, start.timestamp() + 3 * 86_400)) + 1
+    edges = profile_edges(profile[:rows], zone, slot_minutes)
+    end = (edges[0].astimezone(zone) + timedelta(days=1)).timestamp()
+    return [edge for edge in edges if edge.timestamp() <= end]
+
+
+def gaps(profile: Profile) -> list[tuple[datetime, datetime]]:
+    """The rows on either side of each place where rows are missing."""
+    steps_s = np.diff(profile.seconds)
+    wide = np.flatnonzero(steps_s > min(max(1.5 * profile.step_s, 900.0), LONGEST_STEP_S))
+    return [(profile.times[k], profile.times[k + 1]) for k in wide]
+
+
+def covered(profile: Profile, edges: Sequence[datetime]) -> BoolArray:
+    """Which slots hold a row, or lie within the period that a row stands for."""
+    starts = np.array([edge.timestamp() for edge in edges])
+    rows = np.searchsorted(profile.seconds, starts)
+    before = np.maximum(rows[:-1] - 1, 0)
+    period_s = np.append(np.diff(profile.seconds), min(profile.step_s, 3600.0))[before]
+    bridged = period_s <= LONGEST_STEP_S
+    within = (rows[:-1] > 0) & bridged & (starts[:-1] < profile.seconds[before] + period_s)
+    return np.asarray((np.diff(rows) > 0) | within)
 
 
 def profile_edges(profile: Profile, zone: tzinfo, slot_minutes: int) -> list[datetime]:

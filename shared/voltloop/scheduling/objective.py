@@ -1,0 +1,91 @@
+"""What every method minimises, on AC power flows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from voltloop.arrays import FloatArray, IntArray
+from voltloop.scheduling.cases import Cases, Flows
+from voltloop.scheduling.devices import Allowance
+from voltloop.scheduling.tangents import Groups
+
+__all__: list[str] = []
+
+MARGIN_PRICE = 2e4  # for each pu squared: 0.005 pu into the margin costs half the best objective
+LIMIT_PRICE = 5e6  # the same, beyond the limit itself when the forecast comes true
+LIMIT_GUARD_PU = 1e-3  # a squared price is nothing at first, so it starts this far inside
+NO_SOLUTION = 1e9
+
+
+@dataclass(frozen=True)
+class Prices:
+    """`w / VD*` and `(1 - w) / PL*`, where a star marks the best that each could be alone."""
+
+    deviation: float
+    losses: float
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """For each case: `w VD / VD* + (1 - w) PL / PL*`, and a price on leaving the limits.
+
+    VD is the mean squared deviation of the voltages and PL the losses. Limits are priced at the
+    highest and the lowest voltage of each group, which are its two *edges*.
+    """
+
+    cases: Cases
+    groups: Groups
+    prices: Prices
+
+    @cached_property
+    def target_pu(self) -> float:
+        return self.cases.site.settings.var_control.v_target_pu
+
+    @cached_property
+    def edge_sign(self) -> FloatArray:
+        return np.repeat([1.0, -1.0], len(self.groups.voltages))
+
+    @cached_property
+    def edge_margin_pu(self) -> FloatArray:
+        margin_pu = self.cases.outlook.margin_pu[self.cases.live]
+        return np.tile([margin_pu[group].max() for group in self.groups.voltages], 2)
+
+    @cached_property
+    def limit_price(self) -> FloatArray:
+        """For each case. Only the expected scenario must be inside the limits at any cost."""
+        return np.where(self.cases.every < self.cases.slots, LIMIT_PRICE, 0.0)
+
+    def edges(self, flows: Flows) -> tuple[IntArray, FloatArray]:
+        """Which voltage each edge is, and how far beyond its limit: both as flows by edges."""
+        settings, judged_pu = self.cases.site.settings, flows.judged_pu
+        members = [(group, judged_pu[:, group]) for group in self.groups.voltages]
+        highest = [group[v_pu.argmax(axis=1)] for group, v_pu in members]
+        lowest = [group[v_pu.argmin(axis=1)] for group, v_pu in members]
+        which = np.array(highest + lowest, dtype=np.int64).reshape(-1, len(judged_pu)).T
+        limit_pu = np.where(self.edge_sign > 0, settings.v_max_pu, settings.v_min_pu)
+        return which, self.edge_sign * (np.take_along_axis(judged_pu, which, axis=1) - limit_pu)
+
+    def deviation(self, flows: Flows) -> FloatArray:
+        return np.asarray(np.square(flows.judged_pu - self.target_pu).mean(axis=1))
+
+    def smooth_costs(self, flows: Flows) -> FloatArray:
+        """Deviation and losses, for an hour of each flow."""
+        return self.prices.deviation * self.deviation(flows) + self.prices.losses * flows.losses_kw
+
+    def costs(self, flows: Flows) -> FloatArray:
+        """What each flow adds to the day's total."""
+        _, excess_pu = self.edges(flows)
+        in_margin = np.square(np.maximum(excess_pu + self.edge_margin_pu, 0.0)).sum(axis=1)
+        outside = np.square(np.maximum(excess_pu + LIMIT_GUARD_PU, 0.0)).sum(axis=1)
+        hourly = self.smooth_costs(flows) + MARGIN_PRICE * in_margin
+        hourly += self.limit_price[flows.case] * outside
+        return self.cases.weight[flows.case] * np.where(flows.converged, hourly, NO_SOLUTION)
+
+    def wear(self, plan: IntArray, allowance: Allowance) -> float:
+        return float(self.cases.devices.price @ allowance.needed(plan))
+
+    def total(self, flows: Flows, allowance: Allowance) -> float:
+        """The day's total for the flows of every case of a plan."""
+        plan = flows.positions[: self.cases.slots]
+        return float(self.costs(flows).sum()) + self.wear(plan, allowance)

@@ -1,0 +1,138 @@
+"""Plans for the rest of the day, each starting from the one before."""
+
+from bisect import bisect_right
+from dataclasses import dataclass, replace
+from datetime import datetime
+
+import numpy as np
+
+from voltloop.arrays import IntArray
+from voltloop.control import InverterRatings
+from voltloop.errors import InputError, did_you_mean
+from voltloop.scheduling.cases import Cases, Flows
+from voltloop.scheduling.day_forecast import DayForecast
+from voltloop.scheduling.day_schedule import DaySchedule, checked_schedule
+from voltloop.scheduling.devices import Allowance, Devices
+from voltloop.scheduling.dynamic import descend, make_objective, optimise
+from voltloop.scheduling.nowcast import rest_of_day
+from voltloop.scheduling.objective import Objective
+from voltloop.scheduling.observations import Observations
+from voltloop.scheduling.outlook import Outlook
+from voltloop.scheduling.slots import day_edges
+from voltloop.site import Profile, Site
+
+__all__: list[str] = []
+
+KEPT_FORECASTS = 8
+REPLAN_ROUNDS = 2
+LOAD_DRIFT = 0.04  # of the loads' ratings
+SUN_DRIFT = 0.08  # of the inverters'
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A schedule, with what it was made from."""
+
+    schedule: DaySchedule
+    objective: Objective
+    flows: Flows
+    own_forecast: bool  # whether some of its slots had no other
+
+    @property
+    def outlook(self) -> Outlook:
+        return self.objective.cases.outlook
+
+    def covers(self, time: datetime) -> bool:
+        return self.outlook.edges[0] <= time < self.outlook.edges[-1]
+
+    def slot(self, time: datetime) -> int:
+        return bisect_right(self.outlook.edges, time) - 1
+
+    def positions(self, time: datetime) -> IntArray:
+        return np.asarray(self.flows.positions[self.slot(time)])
+
+
+class Planner:
+    """Give it forecasts, and states through `seen`; ask it for a plan when one is needed."""
+
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self.devices = Devices(site)
+        self.seen = Observations(site)
+        self.plan: Plan | None = None
+        self._given: list[Profile] = []
+        self._day: DayForecast | None = None
+        self._objective: Objective | None = None
+
+    def add_forecast(self, profile: Profile) -> None:
+        """Older forecasts still serve for the slots that this one leaves out."""
+        known = self._site.feeder.device_index
+        for name in profile.overrides_kw.keys() - known:
+            cause = f"{name} is not a load or generator of the feeder."
+            raise InputError("The forecast", cause, did_you_mean(name, known))
+        first, last = profile.times[0], profile.times[-1]
+        others = [p for p in self._given if p.times[0] < first or last < p.times[-1]]
+        self._given = [*others, profile][-KEPT_FORECASTS:]
+        self._day = self._objective = None
+
+    def lines_switched(self) -> bool:
+        """Whether the feeder's lines are no longer those that the plan is for."""
+        planned = self.plan.outlook.others if self.plan else self.seen.positions
+        return any(n.startswith("line.") for n in planned.opened ^ self.seen.positions.opened)
+
+    def drifted(self, time: datetime) -> bool:
+        """Whether the load or the range of the sun is no longer what the plan expects for now."""
+        if self.plan is None:
+            return True
+        planned, slot = self.plan.outlook, self.plan.slot(time)
+        now = rest_of_day(self._site, self._forecast(time), self.seen, time)
+        load_drift = self.seen.load_level(now.other_kva[0, 0] - planned.other_kva[0, slot])
+        mean_kw, high_kw, low_kw = (now.pv_kw[:, 0] - planned.pv_kw[:, slot]).sum(axis=1)
+        allowed_kw = SUN_DRIFT * InverterRatings.of(self._site).rated_kw.sum()
+        return bool(
+            abs(load_drift) > LOAD_DRIFT or max(abs(mean_kw), high_kw, -low_kw) > allowed_kw
+        )
+
+    def replan(
+        self, time: datetime, allowance: Allowance, *, with_vars: bool = True, abrupt: bool = False
+    ) -> Plan:
+        """Plan from `time` to the end of its day. Raises `SolveError` if no power flow exists."""
+        site, forecast = self._site, self._forecast(time)
+        if self._objective is None or self.lines_switched():
+            whole_day = Outlook(
+                edges=forecast.edges,
+                hours=np.ones(len(forecast.own)),
+                other_kva=forecast.other_kva[None],
+                pv_kw=forecast.pv_kw[None],
+                margin_pu=np.full(len(site.feeder.judged), site.settings.scheduling.margin_pu),
+                others=self.seen.positions,
+            )
+            self._objective = make_objective(Cases(site, self.devices, whole_day))
+        outlook = rest_of_day(site, forecast, self.seen, time, abrupt=abrupt)
+        outlook = replace(outlook, offset_pu=self.seen.offset_pu(), with_vars=with_vars)
+        cases = Cases(site, self.devices, outlook)
+        objective = replace(self._objective, cases=cases)
+        if (flows := self._carried_over(cases, time, allowance)) is None:
+            flows, _ = optimise(objective, allowance)
+        else:
+            flows = descend(objective, allowance, flows, rounds=REPLAN_ROUNDS)
+        schedule = checked_schedule(objective, flows, allowance)
+        self.plan = Plan(schedule, objective, flows, bool(forecast.own[-cases.slots :].any()))
+        return self.plan
+
+    def _forecast(self, time: datetime) -> DayForecast:
+        if self._day is None or not self._day.edges[0] <= time < self._day.edges[-1]:
+            site = self._site
+            edges = day_edges(time, site.zone, site.settings.scheduling.slot_minutes)
+            self._day, self._objective = DayForecast.of(site, edges, self._given, self.seen), None
+        return self._day
+
+    def _carried_over(self, cases: Cases, time: datetime, allowance: Allowance) -> Flows | None:
+        """The rest of the last plan under a new outlook, if it is still within the budgets."""
+        if self.plan is None or not self.plan.covers(time) or self.lines_switched():
+            return None
+        old = self.plan.flows
+        rows = self.plan.objective.cases.slot >= self.plan.slot(time)
+        if not allowance.permits(old.positions[rows][: cases.slots]):
+            return None
+        return cases.solve(cases.every, old.positions[rows], old.q_kvar[rows], old.voltage_pu[rows])

@@ -1,0 +1,51 @@
+"""When to plan again: promptly once trouble persists, and ever less often while it does no good."""
+
+from datetime import datetime
+from math import inf
+
+__all__: list[str] = []
+
+LEAST_PAUSE_S = 300.0
+MOST_PAUSE_S = 1800.0
+RECOVERY = 0.25  # a quiet second makes up for this much of a troubled one
+REVIEW_S = 600.0
+
+
+class Triggers:
+    """Trouble adds up, so a violation that comes and goes with the clouds counts too."""
+
+    def __init__(self, persistence_s: float) -> None:
+        self._persistence_s = persistence_s
+        self._trouble_s = 0.0
+        self._troubled = False
+        self._pause_s = LEAST_PAUSE_S
+        self._seen_s = self._troubled_plan_s = self._reviewed_s = -inf
+
+    def see(self, time: datetime, *, troubled: bool) -> None:
+        """Take one estimate's verdict. Trouble counts only between two troubled estimates."""
+        elapsed_s = min(abs(time.timestamp() - self._seen_s), MOST_PAUSE_S)
+        if not troubled:
+            self._trouble_s = max(self._trouble_s - RECOVERY * elapsed_s, 0.0)
+        elif self._troubled:
+            self._trouble_s = min(self._trouble_s + elapsed_s, self._persistence_s)
+        self._seen_s, self._troubled = time.timestamp(), troubled
+
+    def trouble_persists(self) -> bool:
+        rested = self._seen_s - self._troubled_plan_s >= self._pause_s
+        return self._troubled and self._trouble_s >= self._persistence_s and rested
+
+    def review_due(self) -> bool:
+        """True every few minutes."""
+        due = abs(self._seen_s - self._reviewed_s) >= REVIEW_S
+        if due:
+            self._reviewed_s = self._seen_s
+        return due
+
+    def planned(self, *, for_trouble: bool, moved: bool) -> None:
+        self._reviewed_s = self._seen_s
+        if for_trouble:
+            again = self._seen_s - self._troubled_plan_s < 2 * self._pause_s and not moved
+            self._pause_s = min(2 * self._pause_s, MOST_PAUSE_S) if again else LEAST_PAUSE_S
+            self._troubled_plan_s = self._seen_s
+        if for_trouble or moved:
+            self._trouble_s, self._troubled = 0.0, False
