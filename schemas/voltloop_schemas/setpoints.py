@@ -45,7 +45,7 @@ class UnmetLimit(Part):
     at: str
     """The node, or the pair of nodes where the feeder is three-wire."""
     amount_pu: FiniteFloat
-    """How far outside the limit the voltage is expected to stay."""
+    """How far outside the limit, less its margin for uncertainty, it is expected to stay."""
 
 
 class InverterSetpoints(Setpoints):

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 
 from voltloop.errors import InputError, did_you_mean
 from voltloop_services.runtime.service import Service
@@ -19,6 +18,16 @@ SERVICES = {
     "scheduler": "scheduler.Scheduler",
 }
 
+# What each publishes, besides alarms and dead letters.
+WRITES = {
+    "aligner": ("frames",),
+    "zone-estimator": ("zone-estimates",),
+    "refiner": ("estimates",),
+    "var-controller": ("setpoints.inverters",),
+    "dispatcher": ("dispatch",),
+    "scheduler": ("schedules", "setpoints.switching"),
+}
+
 
 def service_names(wanted: Sequence[str]) -> list[str]:
     """The wanted services in their running order. `all` stands for every one."""
@@ -26,8 +35,7 @@ def service_names(wanted: Sequence[str]) -> list[str]:
     for name in sorted(names - SERVICES.keys() - {"all"}):
         choices = f"Choose from {', '.join(SERVICES)} and all."
         raise InputError(name, "is not a service.", did_you_mean(name, SERVICES, choices))
-    present = [n for n in SERVICES if find_spec(f"voltloop_services.{SERVICES[n].split('.')[0]}")]
-    return [name for name in present if name in names or "all" in names]
+    return [name for name in SERVICES if name in names or "all" in names]
 
 
 def service_class(name: str) -> type[Service]:

@@ -1,0 +1,133 @@
+"""`voltloop run`: services, embedded or on Kafka."""
+
+import logging
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from voltloop.errors import InputError
+from voltloop_schemas.topics import DEFAULT_PREFIX
+from voltloop_services.cli.connection import (
+    HostOption,
+    KafkaOption,
+    PortOption,
+    PrefixOption,
+    exit_on_failure,
+)
+
+if TYPE_CHECKING:
+    from voltloop.site import Site
+    from voltloop_services.runtime.host import Host
+    from voltloop_services.runtime.service import Service
+
+__all__ = ["command"]
+
+log = logging.getLogger("voltloop")
+
+
+class LogFormat(StrEnum):
+    TEXT = "text"
+    JSON = "json"
+
+
+class LogLevel(StrEnum):
+    DEBUG = "debug"
+    INFO = "info"
+    WARNING = "warning"
+    ERROR = "error"
+
+
+def command(
+    service: Annotated[
+        str,
+        typer.Argument(
+            metavar="SERVICE",
+            help="aligner, zone-estimator, refiner, var-controller, dispatcher or scheduler; "
+            "several with commas; or all.",
+        ),
+    ],
+    sites: Annotated[
+        list[str], typer.Argument(metavar="SITE...", help="Sites, or folders of sites.")
+    ],
+    kafka: KafkaOption = None,
+    prefix: PrefixOption = DEFAULT_PREFIX,
+    host: HostOption = "127.0.0.1",
+    port: PortOption = None,
+    state: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FOLDER",
+            envvar="VOLTLOOP_STATE",
+            help="Where the embedded host keeps budgets and plans over a restart.",
+        ),
+    ] = None,
+    zones: Annotated[
+        str | None,
+        typer.Option(metavar="1,3-4", help="The zone estimator's zones, if not all of them."),
+    ] = None,
+    log_format: Annotated[
+        LogFormat | None,
+        typer.Option(
+            envvar="VOLTLOOP_LOG_FORMAT",
+            case_sensitive=False,
+            show_default="text on a terminal, else json",
+            help="Logs go to standard error.",
+        ),
+    ] = None,
+    log_level: Annotated[
+        LogLevel,
+        typer.Option(envvar="VOLTLOOP_LOG_LEVEL", case_sensitive=False, help="The least to log."),
+    ] = LogLevel.INFO,
+) -> None:
+    """Run one service, or all. Embedded unless --kafka is given."""
+    from voltloop_services.runtime import logs
+    from voltloop_services.runtime.catalogue import service_class, service_names
+    from voltloop_services.runtime.sites import Sites
+
+    names = service_names(service.split(","))
+    if kafka and state:
+        raise InputError("--state", "is for the embedded host.", "Kafka keeps the state itself.")
+    if zones is not None and "zone-estimator" not in names:
+        raise InputError("--zones", "is for the zone-estimator, which is not among the services.")
+    found, faults = Sites.find(sites)
+    logs.configure(log_format or ("text" if sys.stderr.isatty() else "json"), log_level)
+    for fault in faults:
+        log.error("a site is left out", extra={"fault": str(fault)})
+    kinds, groups = {name: service_class(name) for name in names}, {}
+    if zones is not None:
+        kinds["zone-estimator"], groups["zone-estimator"] = _for_zones(zones)
+
+    running: Host
+    if kafka:
+        from voltloop_services.runtime.kafka.connection import Connection
+        from voltloop_services.runtime.kafka.host import KafkaHost
+
+        connection = Connection.from_environment(kafka, prefix)
+        running = KafkaHost(list(kinds.values()), found, connection, groups=groups)
+    else:
+        from voltloop_services.runtime.embedded import EmbeddedHost
+
+        if "aligner" not in names:
+            log.warning("no readings can come in without the aligner: run all, or give --kafka")
+        commands = any(settings.control == "closed-loop" for settings in found.settings.values())
+        if commands and "scheduler" in names and state is None:
+            log.warning("a restart will forget the day's tap steps and switchings: give --state")
+        running = EmbeddedHost(list(kinds.values()), found, state=state)
+    with exit_on_failure():
+        running.run_until_signal(host=host, port=port)
+
+
+def _for_zones(text: str) -> "tuple[type[Service], str]":
+    """A zone estimator for some zones, and its group: each subset must see every frame."""
+    from voltloop_services.zone_estimator import ZoneEstimator, parse_zones
+
+    zones = sorted(parse_zones(text))
+
+    class SomeZones(ZoneEstimator):
+        def __init__(self, site: "Site") -> None:
+            super().__init__(site, zones=zones)
+
+    return SomeZones, f"{ZoneEstimator.name}.{'-'.join(map(str, zones))}"

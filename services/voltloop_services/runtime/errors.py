@@ -1,0 +1,9 @@
+"""How a host gives up."""
+
+from voltloop.errors import VoltloopError
+
+__all__: list[str] = []
+
+
+class HostError(VoltloopError):
+    """The host cannot go on (exit code 1). Nothing unanswered is committed, so restart it."""

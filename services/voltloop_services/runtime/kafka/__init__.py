@@ -1,0 +1,3 @@
+"""The Kafka host and client."""
+
+__all__: list[str] = []
