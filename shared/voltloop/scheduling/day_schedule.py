@@ -56,6 +56,15 @@ class DaySchedule:
     def losses_kwh(self) -> float:
         return float(self.hours @ self.losses_kw)
 
+    @property
+    def tap_steps(self) -> int:
+        """Of all regulators together."""
+        return sum(self.operations[name] for name in self.taps)
+
+    @property
+    def capacitor_switchings(self) -> int:
+        return sum(self.operations[name] for name in self.closed)
+
     def rows(self) -> list[tuple[datetime, str, str, float]]:
         """Time, device, setting and value, with a row for every device in every slot."""
         settings: dict[str, Mapping[str, IntArray | FloatArray]] = {

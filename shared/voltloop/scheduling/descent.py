@@ -46,7 +46,8 @@ def move_sets(devices: Devices, slopes_pu: FloatArray) -> list[IntArray]:
     for capacitor in capacitors:
         for bank in banks:
             # The steps that undo the capacitor's effect on the voltages behind the bank.
-            steps = round(effect(capacitor) @ effect(bank) / (effect(bank) @ effect(bank) + 1e-12))
+            overlap = float(effect(capacitor) @ effect(bank))
+            steps = round(overlap / (float(effect(bank) @ effect(bank)) + 1e-12))
             moves = [capacitor - k * bank for k in sorted({(steps + 1) // 2, steps} - {0})]
             if moves:
                 sets.append(np.vstack([moves, np.negative(moves)]))

@@ -89,6 +89,13 @@ class Devices:
             vector[k] = value
         return vector
 
+    def shift_range(self, vector: IntArray) -> tuple[IntArray, IntArray]:
+        """How far down and up each knob can go from a vector."""
+        down, up = self.lowest - vector, self.highest - vector
+        ranges = [(down[knob].max(), up[knob].min()) for knob in self.knobs]
+        lowest, highest = np.array(ranges, dtype=np.int64).reshape(-1, 2).T
+        return lowest, highest
+
     def resting(self, near: IntArray, allowance: Allowance) -> IntArray:
         """Positions to hold all day: the start, with a gang on one tap if it can get there."""
         vector = near if allowance.start is None else allowance.start

@@ -152,10 +152,7 @@ def _all_positions(cases: Cases, resting: IntArray) -> IntArray | None:
     """Every vector that the devices can take, or None if a table of them would be too large."""
     devices = cases.devices
     knobs = devices.knobs
-    shifts = [
-        range((devices.lowest - resting)[knob].max(), (devices.highest - resting)[knob].min() + 1)
-        for knob in knobs
-    ]
+    shifts = [range(low, high + 1) for low, high in zip(*devices.shift_range(resting), strict=True)]
     count = math.prod(map(len, shifts))
     if not count or (
         knobs and count * len(cases.every) * len(cases.feeder.nodes) > MOST_TABLE_VOLTAGES
