@@ -65,6 +65,8 @@ class PositionMismatch(Part):
     """The tap, or 1 for closed and 0 for open."""
     fitted: FiniteFloat
     """The position that the readings fit, which the estimate uses."""
+    or_else: list[str] = Field(default_factory=list)
+    """Points whose fault would look the same."""
 
 
 class Estimate(Message):

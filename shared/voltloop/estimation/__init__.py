@@ -1,6 +1,18 @@
 """State estimation: weighted least squares with uncertainty, bad data and observability."""
 
+from voltloop.estimation.estimator import Estimator
 from voltloop.estimation.expected import expected_readings
+from voltloop.estimation.priors import Priors
+from voltloop.estimation.problem import Start
 from voltloop.estimation.result import Mismatch, Rejection, StateEstimate, Status
 
-__all__ = ["Mismatch", "Rejection", "StateEstimate", "Status", "expected_readings"]
+__all__ = [
+    "Estimator",
+    "Mismatch",
+    "Priors",
+    "Rejection",
+    "Start",
+    "StateEstimate",
+    "Status",
+    "expected_readings",
+]

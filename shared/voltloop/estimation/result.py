@@ -29,6 +29,7 @@ class Mismatch:
     device: str
     recorded: float
     fitted: float
+    or_else: tuple[str, ...] = ()  # points whose fault would look the same
 
 
 @dataclass(frozen=True, eq=False)

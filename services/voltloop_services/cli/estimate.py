@@ -1,0 +1,128 @@
+"""`voltloop estimate`: every node's voltage from recorded readings."""
+
+import math
+from collections.abc import Iterable, Iterator
+from itertools import chain, groupby
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from voltloop.errors import InputError, SolveError
+from voltloop_schemas import Alarm, Estimate, Message, Reading
+from voltloop_services.cli.output import JsonOption, SiteArgument, print_csv, progress, warn
+from voltloop_services.cli.table_options import TableChoices, reads_tables
+
+if TYPE_CHECKING:
+    from voltloop.site import ReadingRow, Site
+
+__all__: list[str] = []
+
+HEADER = ("time", "node", "v_pu", "angle_deg", "sigma_pu")
+SERVICES = ("aligner", "zone-estimator", "refiner")
+MOST_WARNINGS = 50
+
+
+@reads_tables
+def command(
+    site: SiteArgument,
+    readings: Annotated[Path, typer.Argument(metavar="READINGS.csv", help="Long or wide.")],
+    tables: TableChoices,
+    forecast: Annotated[
+        Path | None,
+        typer.Option(metavar="FORECAST.csv", help="Load and sun, for the devices without points."),
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Estimate every node's voltage, with its sigma, for each frame of recorded readings.
+
+    The readings pass through the services that a running system uses. Its alarms are warnings.
+    """
+    from voltloop.site import load_site, read_profile, read_readings
+    from voltloop_services.forecast_messages import to_forecast
+
+    loaded = load_site(site, tables=tables)
+    history = []
+    if forecast is not None:
+        profile = read_profile(forecast, loaded)
+        for warning in profile.warnings:
+            warn(warning)
+        history.append(to_forecast(loaded.name, profile.times[0], profile))
+    with progress("Checking the readings") as advance:
+        rows = read_readings(readings, loaded, warn=warn, progress=advance)
+        first = next(rows)
+    report = _Report(loaded)
+    estimates = report.estimates(_published(loaded, chain([first], rows), history))
+    if as_json:
+        _print_json(estimates)
+    else:
+        print_csv(HEADER, (row for estimate in estimates for row in report.rows(estimate)))
+    report.close(str(readings))
+
+
+def _published(
+    site: "Site", rows: "Iterable[ReadingRow]", history: Iterable[Message]
+) -> Iterator[Message]:
+    from voltloop_services.runtime.pipeline import Pipeline
+
+    pipeline = Pipeline(site, SERVICES, history=history)
+    frame_s = site.settings.frame_s
+    for _, together in groupby(rows, lambda row: math.floor(row.time.timestamp() / frame_s + 0.5)):
+        frame = list(together)
+        values = {point: value for row in frame for point, value in row.values.items()}
+        reading = Reading(feeder=site.name, time=frame[0].time, values=values)
+        yield from pipeline.step([reading], frame[0].time)
+
+
+class _Report:
+    def __init__(self, site: "Site") -> None:
+        self._zone = site.zone
+        self._frames = self._warnings = 0
+        self._failed: list[str] = []
+
+    def estimates(self, messages: Iterable[Message]) -> Iterator[Estimate]:
+        for message in messages:
+            if isinstance(message, Estimate):
+                self._frames += 1
+                if message.status == "not-converged":
+                    self._failed.append(self._time(message))
+                yield message
+            elif (
+                isinstance(message, Alarm)
+                and message.state == "raised"
+                and message.severity != "info"
+            ):
+                self._warnings += 1
+                if self._warnings <= MOST_WARNINGS:
+                    warn(f"{self._time(message)}: {message.text}")
+
+    def rows(self, estimate: Estimate) -> Iterator[tuple[object, ...]]:
+        time = self._time(estimate)
+        columns = (estimate.nodes, estimate.v_pu, estimate.angle_deg, estimate.sigma_pu)
+        return ((time, *row) for row in zip(*columns, strict=True))
+
+    def close(self, file: str) -> None:
+        if self._warnings > MOST_WARNINGS:
+            warn(
+                f"{self._warnings - MOST_WARNINGS} more alarms; --json names every rejected point."
+            )
+        if not self._frames:
+            raise InputError(
+                file, "has no reading that can be used.", "Check its times and values."
+            )
+        if self._failed:
+            raise SolveError(
+                f"{len(self._failed)} of {self._frames} frames did not converge and have no "
+                f"voltages, the first at {self._failed[0]}. Check the readings' units."
+            )
+
+    def _time(self, message: Message) -> str:
+        return message.time.astimezone(self._zone).isoformat()
+
+
+def _print_json(estimates: Iterable[Estimate]) -> None:
+    """The Estimate messages, one to a line, so that a long recording need not fit in memory."""
+    print('{"estimates": [', end="")
+    for count, estimate in enumerate(estimates):
+        print("," * (count > 0), estimate.to_json().decode(), sep="\n", end="")
+    print("\n]}")

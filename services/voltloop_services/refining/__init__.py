@@ -1,0 +1,3 @@
+"""The parts of the refiner."""
+
+__all__: list[str] = []

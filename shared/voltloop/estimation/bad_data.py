@@ -1,0 +1,227 @@
+"""Finding what is wrong when readings disagree: a point, a position, or what was believed.
+
+Each explanation scores the fall in chi-square that it would bring, its squared normalised
+residual, less a price. The best is acted on, and the frame solved again, until none is left.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri, ndtri
+
+from voltloop.arrays import FloatArray
+from voltloop.compiled import kernel
+from voltloop.estimation.prior_rows import SURE_TAP_SIGMA
+from voltloop.estimation.priors import FIXED
+from voltloop.estimation.problem import Problem
+from voltloop.estimation.rejections import STUCK_AFTER_REPEATS, Rejections, fitting_factor
+from voltloop.grid import BASE_KVA
+
+__all__: list[str] = []
+
+MOST_ROUNDS = 40
+AGREES_WITHIN = 3.0  # sigmas
+INDISTINCT = 9.0  # explanations this close in chi-square cannot be told apart
+FAVOUR = 4.0  # for an explanation that is more often the true one
+STRAY_RATINGS = 2.0  # how far one load may surprise
+INCONSISTENT_MULTIPLE = 4.0  # of the chi-square limit: sigmas understated twofold still pass
+
+
+class Suspect(NamedTuple):
+    row: int
+    score: float
+    position: float = math.nan  # for a tap or a capacitor
+
+
+class Inquiry:
+    """Looks into the frames of one problem."""
+
+    def __init__(self, problem: Problem, rejections: Rejections) -> None:
+        self._problem, self._rejections = problem, rejections
+        feeder, rate = problem.site.feeder, problem.site.settings.estimation.false_alarm_rate
+        self._switchable = [device.name for device in (*feeder.regulators, *feeder.capacitors)]
+        tests = problem.points.count + len(self._switchable)
+        self.threshold = float(ndtri(0.5 * rate / max(tests, 10))) ** 2
+        self._cost_limits = chdtri(np.arange(problem.points.count + 1).clip(1), rate).tolist()
+
+    def is_called_for(self) -> bool:
+        """Whether the chi-square test fails, or some normalised residual is too large."""
+        problem, solver = self._problem, self._problem.solver
+        if solver.cost > self._cost_limits[problem.used]:
+            return True
+        largest = _largest_square(solver.work.settled, solver.rows.weight, solver.redundancy)
+        return largest > self.threshold
+
+    def is_inconsistent(self) -> bool:
+        problem = self._problem
+        rejected = self._rejections.present_count()
+        too_many = rejected > max(3, 0.5 * problem.used)
+        return (
+            too_many
+            or problem.solver.cost > INCONSISTENT_MULTIPLE * self._cost_limits[problem.used]
+        )
+
+    def hold(self) -> None:
+        """Act on the best explanation until the readings agree."""
+        problem, solver = self._problem, self._problem.solver
+        if problem.warm and len(problem.points.currents):
+            problem.restart()
+        elif problem.warm:
+            solver.forget_factor()
+            problem.settle()
+        tried: set[tuple[int, float]] = set()
+        for _ in range(MOST_ROUNDS):
+            if not problem.warm:
+                problem.begin()
+                solver.look_ahead()
+            squares = np.nan_to_num(solver.normalised_residuals() ** 2)
+            suspect = self._best(squares, tried)
+            if suspect is None:
+                failed = solver.cost > self._cost_limits[problem.used]
+                if not failed or problem.prior_rows.loosened:
+                    return
+                self._loosen(True)
+            elif suspect.row < problem.points.count:
+                self._blame_point(suspect.row, squares)
+            elif math.isnan(suspect.position):
+                problem.prior_rows.allowance[suspect.row] = self._stray_variances()[suspect.row]
+                problem.prior_rows.weigh()
+                problem.settle()
+            else:
+                tried.add((suspect.row, suspect.position))
+                self._blame_position(suspect, squares)
+            if self._rejections.present_count() > max(3, problem.used):
+                return
+
+    def review_positions(self) -> None:
+        """Go back to the record for a tap or capacitor when the readings favour it again."""
+        problem, book = self._problem, self._problem.book
+        departure, variance = self._departures()
+        for k, name in enumerate(self._switchable):
+            if back := book.recorded(name) - book.position(name):
+                gain = (departure[k] ** 2 - (departure[k] - back) ** 2) / variance[k]
+                if gain > FAVOUR and any(m.device == name for m in book.mismatches):
+                    book.fit(name, book.recorded(name))
+                    problem.place()
+                    problem.settle()
+                    return
+
+    def _best(self, squares: FloatArray, tried: set[tuple[int, float]]) -> Suspect | None:
+        suspects = [*self._points(squares), *self._positions(squares), *self._strays(squares)]
+        fresh = (s for s in suspects if (s.row, s.position) not in tried)
+        return max(fresh, key=lambda suspect: suspect.score, default=None)
+
+    def _points(self, squares: FloatArray) -> list[Suspect]:
+        points, solver = self._problem.points, self._problem.solver
+        suspects = []
+        for row in np.flatnonzero(squares[: points.count] > self.threshold).tolist():
+            redundancy, read = solver.redundancy[row], solver.rows.target[row]
+            expected = read - solver.work.settled[row] / redundancy
+            sigma = points.sample.sigma_pu[row] * math.sqrt((1.0 - redundancy) / redundancy)
+            telling = bool(fitting_factor(points, row, expected, sigma))
+            telling |= points.sample.repeats[row] >= STUCK_AFTER_REPEATS and read != 0.0
+            telling |= points.sample.doubtful[row]
+            favour = 2 * FAVOUR * telling + FAVOUR * self._rejections.doubts_meter_of(row)
+            suspects.append(Suspect(row, squares[row] + favour))
+        return suspects
+
+    def _positions(self, squares: FloatArray) -> list[Suspect]:
+        problem, book = self._problem, self._problem.book
+        regulators, first = problem.site.feeder.regulators, problem.prior_rows.positions.start
+        departure, variance = self._departures()
+        suspects = []
+        for k in np.flatnonzero(squares[problem.prior_rows.positions] > self.threshold).tolist():
+            now = book.position(self._switchable[k])
+            if k >= len(regulators):
+                position = 1.0 - now
+            elif book.tap_sigma[k] == SURE_TAP_SIGMA:
+                position = min(
+                    max(now + round(departure[k]), regulators[k].min_tap), regulators[k].max_tap
+                )
+            else:
+                continue
+            # The departure comes from a linear model, so a twentieth of it may be error.
+            miss = max(abs(now + departure[k] - position) - 0.05 * abs(departure[k]), 0.0)
+            fall = squares[first + k] - miss**2 / variance[k]
+            if position != now and fall > self.threshold:
+                suspects.append(Suspect(first + k, 1.01 * fall + FAVOUR, float(position)))
+        return suspects
+
+    def _strays(self, squares: FloatArray) -> list[Suspect]:
+        """The device that would best explain the misfit by being far from its prior."""
+        prior_rows, solver = self._problem.prior_rows, self._problem.solver
+        seen = self._stray_variances() * solver.rows.weight * solver.redundancy
+        fall = squares * seen / (1.0 + seen) - np.log1p(seen)
+        fall[prior_rows.allowance > 0] = 0.0
+        row = int(fall.argmax())
+        return [Suspect(row, fall[row] + FAVOUR)] if fall[row] + FAVOUR > self.threshold else []
+
+    def _stray_variances(self) -> FloatArray:
+        prior_rows, devices = self._problem.prior_rows, self._problem.devices
+        stray_pu = np.zeros(len(prior_rows.sigma))
+        size_pu = np.outer(STRAY_RATINGS * devices.size_kva / BASE_KVA, (1.0, 0.3))
+        usual_pu = prior_rows.sigma * prior_rows.scale[prior_rows.group]
+        stray_pu[prior_rows.totals] = np.maximum(size_pu.ravel(), 6.0 * usual_pu[prior_rows.totals])
+        stray_pu[(prior_rows.group == FIXED) & (usual_pu > 0.45 * stray_pu / 3)] = 0.0
+        return stray_pu**2
+
+    def _departures(self) -> tuple[FloatArray, FloatArray]:
+        """How far the readings alone put each tap and capacitor from where it is taken to be."""
+        solver, rows = self._problem.solver, self._problem.prior_rows.positions
+        redundancy = solver.redundancy[rows]
+        return -solver.work.settled[rows] / redundancy, 1.0 / (
+            solver.rows.weight[rows] * redundancy
+        )
+
+    def _blame_point(self, row: int, squares: FloatArray) -> None:
+        """Reject a point, unless loads and lines that are less well known would account for it."""
+        problem = self._problem
+        if problem.warm and not (
+            problem.prior_rows.loosened or problem.points.sample.doubtful[row]
+        ):
+            self._loosen(True)
+            if problem.warm and abs(problem.solver.normalised_residuals()[row]) < AGREES_WITHIN:
+                return
+            problem.prior_rows.loosened = False
+            problem.prior_rows.weigh()
+        problem.points.excluded[row] = True
+        problem.weigh()
+        self._solve_again()
+        self._rejections.add(row, self._cleared_with(row, squares))
+
+    def _blame_position(self, suspect: Suspect, squares: FloatArray) -> None:
+        problem = self._problem
+        name = self._switchable[suspect.row - problem.prior_rows.positions.start]
+        problem.book.fit(name, suspect.position)
+        problem.place()
+        self._solve_again()
+        problem.book.fit(name, suspect.position, self._cleared_with(suspect.row, squares))
+
+    def _cleared_with(self, row: int, before: FloatArray) -> tuple[str, ...]:
+        """The other points that explained the misfit as well, and now agree."""
+        points = self._problem.points
+        after = self._problem.solver.normalised_residuals()[: points.count] ** 2
+        rivals = (before[: points.count] > before[row] - INDISTINCT) & (after < self.threshold)
+        ranked = sorted(np.flatnonzero(rivals).tolist(), key=lambda other: -before[other])
+        return tuple(points.points[other].name for other in ranked if other != row)
+
+    def _loosen(self, loosened: bool) -> None:
+        self._problem.prior_rows.loosened = loosened
+        self._problem.prior_rows.weigh()
+        self._solve_again()
+
+    def _solve_again(self) -> None:
+        problem = self._problem
+        if problem.warm and not len(problem.points.currents):
+            problem.settle()
+        else:
+            problem.restart()
+
+
+@kernel
+def _largest_square(settled: FloatArray, weight: FloatArray, redundancy: FloatArray) -> float:
+    largest = 0.0
+    for r in range(len(settled)):
+        largest = max(largest, settled[r] ** 2 * weight[r] / redundancy[r])
+    return largest

@@ -1,0 +1,245 @@
+"""The state estimator: readings in; voltages, sigmas and what was overruled out."""
+
+import math
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from voltloop.arrays import ComplexArray, FloatArray, IntArray
+from voltloop.compiled import kernel
+from voltloop.errors import InputError, did_you_mean
+from voltloop.estimation.bad_data import Inquiry
+from voltloop.estimation.priors import Priors
+from voltloop.estimation.problem import NO_PRIORS, Problem, Start
+from voltloop.estimation.rejections import Rejections
+from voltloop.estimation.result import Rejection, StateEstimate, Status
+from voltloop.grid import BASE_KVA, FeederState
+from voltloop.site import Site
+
+__all__ = ["Estimator"]
+
+Values = FloatArray | Mapping[str, float | None]
+
+JUMPED_COST = 200.0  # for each reading: only then can another start beat the last solution
+NO_INVERTERS = np.zeros(0)
+
+
+class Estimator:
+    """Weighted least squares over a site's points and priors, frame after frame.
+
+    Each frame starts from the last, and what has been learnt of bad points, positions and sigmas
+    is kept. Use one estimator for one stream, from one thread at a time.
+    """
+
+    def __init__(self, site: Site) -> None:
+        self.site = site
+        self._settings = site.settings.estimation
+        self._problem = problem = Problem(site)
+        self._rejections = Rejections(problem)
+        self._inquiry = Inquiry(problem, self._rejections)
+        self._unit_factors = np.ones(len(site.points))
+        ports, node = site.feeder.ports, problem.layout.node
+        self._port_slots = np.stack(
+            [node[ports.from_node], node[ports.to_node], problem.layout.port]
+        )
+        self._forced_start: list[ComplexArray | Start] = []
+
+    def reset(self, *, start: ComplexArray | Start | None = None) -> None:
+        """Forget all earlier frames. The next begins at `start`, or else at the priors."""
+        problem, prior_rows = self._problem, self._problem.prior_rows
+        self._rejections.clear()
+        problem.points.sample.value[:] = np.nan
+        problem.solver.x[problem.layout.load_factor] = 0.0
+        prior_rows.evidence[:], prior_rows.scale[:], prior_rows.allowance[:] = 0.0, 1.0, 0.0
+        problem.book.forget()
+        problem.place()
+        problem.believe()
+        problem.warm = False
+        self._forced_start = [] if start is None else [start]
+
+    def estimate(
+        self,
+        values: Values,
+        *,
+        sigma_factor: Values | None = None,
+        priors: Priors | None = None,
+        starts: Iterable[ComplexArray | Start] = (),
+        limit_kw: FloatArray | None = None,
+    ) -> StateEstimate:
+        """Estimate one frame.
+
+        `values` are in the points' units, after scale and calibration: by name, or as an array
+        in the order of `site.points`. NaN and None are missing. `sigma_factor` widens sigmas.
+        `starts` are other states or node voltages to begin at, if they cost less than the last
+        solution; they are not even read while that is still good. `limit_kw` is what each
+        inverter was told not to exceed, and only affects `available_kw`.
+        """
+        problem, solver = self._problem, self._problem.solver
+        readings = self._array(values, np.nan)
+        factors = self._unit_factors if sigma_factor is None else self._array(sigma_factor, 1.0)
+        missing = _count_missing(readings)
+        problem.take(readings, factors, priors or NO_PRIORS, sigma_factor is None and not missing)
+        solver.steps = 0
+        self._begin(starts)
+        problem.settle()
+        if self._settings.reject_bad_data:
+            self._check()
+        result = self._result(missing, limit_kw)
+        self._learn(result.status)
+        return result
+
+    def _array(self, values: Values, absent: float) -> FloatArray:
+        count = len(self.site.points)
+        if isinstance(values, np.ndarray) or not isinstance(values, Mapping):
+            array = np.ascontiguousarray(values, dtype=np.float64)
+            if array.shape != (count,):
+                cause = f"has the shape {array.shape}, but the site has {count} points."
+                raise InputError("The array", cause, "Give one value for each, NaN if missing.")
+            return array
+        index, array = self.site.point_index, np.full(count, absent)
+        try:
+            rows = [index[name] if name in index else index[name.lower()] for name in values]
+        except KeyError as error:
+            name = error.args[0]
+            raise InputError(
+                name, "is not a point of the site.", did_you_mean(name, index)
+            ) from None
+        array[rows] = list(values.values())
+        return array
+
+    def _begin(self, starts: Iterable[ComplexArray | Start]) -> None:
+        problem, solver = self._problem, self._problem.solver
+        if self._forced_start:
+            problem.begin([self._forced_start.pop()], plain=False)
+        elif not problem.warm:
+            problem.begin(starts)
+        else:
+            if len(problem.points.angles):
+                problem.points.turn_to_angles(solver, solver.x)
+            if starts != () and solver.cost_at(solver.x) > JUMPED_COST * problem.used:
+                problem.begin(starts)
+
+    def _check(self) -> None:
+        """Readmit what has recovered, then reject what disagrees."""
+        problem, rejections, inquiry = self._problem, self._rejections, self._inquiry
+        if problem.impossible:
+            rejections.add_impossible()
+        if problem.warm and problem.book.mismatches:
+            inquiry.review_positions()
+        if problem.warm and rejections.cases and rejections.readmit(new=False):
+            problem.weigh()
+            problem.settle()
+        if not problem.warm or inquiry.is_called_for():
+            inquiry.hold()
+            if problem.warm and rejections.readmit(new=True):  # blamed for another's fault
+                problem.weigh()
+                problem.settle()
+
+    def _result(self, missing: int, limit_kw: FloatArray | None) -> StateEstimate:
+        problem, feeder = self._problem, self.site.feeder
+        solver, layout, network = problem.solver, problem.layout, problem.solver.equations.network
+        voltage_pu, port_kva, emf_pu, finite = _read_state(
+            solver.x,
+            layout.node,
+            self._port_slots,
+            layout.emf,
+            network.source_emf_pu,
+            solver.node_sigma_pu,
+        )
+        problem.warm &= finite
+        rejected = self._rejections.close_frame() if self._rejections.cases else []
+        rejected += problem.book.impossible
+        available_kw = NO_INVERTERS
+        if feeder.inverters:
+            made_kva = -feeder.ports.total(port_kva)[feeder.inverter_devices]
+            sun, forecast_kva = problem.devices.sun, problem.priors.forecast_kva
+            available_kw = sun.available_kw(problem.values, made_kva, forecast_kva, limit_kw)
+            for k in sun.offer_point[sun.impossible_offers(problem.values)]:
+                rejected.append(Rejection(self.site.points[k].name, problem.values[k], math.nan))
+        mismatches = problem.book.mismatches
+        has_angles = (
+            len(problem.points.angles) and problem.points.sample.used[problem.points.angles].any()
+        )
+        return StateEstimate(
+            FeederState(
+                network.positions,
+                voltage_pu,
+                port_kva,
+                emf_pu,
+                solver.judged_sigma_pu,
+                available_kw,
+            ),
+            solver.node_sigma_pu,
+            solver.angle_sigma_deg,
+            self._status(bool(rejected or mismatches or problem.impossible)),
+            solver.cost,
+            problem.used - int(has_angles),
+            solver.steps,
+            problem.used,
+            missing,
+            tuple(rejected),
+            mismatches,
+        )
+
+    def _status(self, overruled: bool) -> Status:
+        problem = self._problem
+        if not problem.warm:
+            return "not-converged"
+        if self._inquiry.is_inconsistent():
+            return "inconsistent"
+        if not problem.used:
+            return "inconsistent" if self._rejections.present_count() else "no-readings"
+        return "degraded" if overruled else "ok"
+
+    def _learn(self, status: Status) -> None:
+        """Prepare the sigmas of the next frame."""
+        problem = self._problem
+        prior_rows, solver = problem.prior_rows, problem.solver
+        changed, prior_rows.loosened = prior_rows.loosened, False
+        if status in ("inconsistent", "not-converged"):
+            self._rejections.clear()  # verdicts from such a frame must not bind the next
+            problem.book.trust_records()
+            problem.place()
+            prior_rows.allowance[:], changed, problem.warm = 0.0, True, False
+        elif self._settings.adapt_sigmas:
+            changed |= prior_rows.learn(solver.work.settled, solver.redundancy)
+        if prior_rows.allowance.any():
+            prior_rows.withdraw_allowances(solver.work.settled)
+            changed = True
+        if changed:
+            prior_rows.weigh()
+
+
+@kernel
+def _count_missing(values: FloatArray) -> int:
+    missing = 0
+    for value in values:
+        missing += not math.isfinite(value)
+    return missing
+
+
+@kernel
+def _read_state(
+    x: ComplexArray,
+    node: IntArray,
+    port_slots: IntArray,
+    emf: IntArray,
+    model_emf_pu: ComplexArray,
+    sigma_pu: FloatArray,
+) -> tuple[ComplexArray, ComplexArray, ComplexArray, bool]:
+    """Node voltages, port powers and EMFs, and whether they and the sigmas are finite."""
+    voltage_pu = np.empty(len(node) - 1, dtype=np.complex128)
+    port_kva = np.empty(port_slots.shape[1], dtype=np.complex128)
+    emf_pu = np.empty(len(emf), dtype=np.complex128)
+    total = 0.0
+    for k in range(len(voltage_pu)):
+        voltage_pu[k] = x[node[k]]
+        total += voltage_pu[k].real + voltage_pu[k].imag
+    for k in range(len(port_kva)):
+        across = x[port_slots[0, k]] - x[port_slots[1, k]]
+        port_kva[k] = BASE_KVA * across * x[port_slots[2, k]].conjugate()
+    for k in range(len(emf)):
+        emf_pu[k] = x[emf[k]] * model_emf_pu[k]
+    for sigma in sigma_pu:
+        total += sigma
+    return voltage_pu, port_kva, emf_pu, math.isfinite(total)

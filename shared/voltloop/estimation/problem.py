@@ -1,0 +1,175 @@
+"""One feeder's least-squares problem, kept up to date with readings, priors and positions."""
+
+from collections.abc import Iterable
+from typing import Protocol
+
+import numpy as np
+
+from voltloop.arrays import ComplexArray, FloatArray
+from voltloop.estimation.layout import Layout
+from voltloop.estimation.model import RowBuilder
+from voltloop.estimation.point_rows import PointRows
+from voltloop.estimation.positions import PositionBook
+from voltloop.estimation.prior_rows import SURE_TAP_SIGMA, PriorRows
+from voltloop.estimation.priors import DevicePriors, Priors
+from voltloop.estimation.solver import Solver
+from voltloop.grid import BASE_KVA
+from voltloop.site import Site
+
+__all__ = ["Start"]
+
+DRIFT_PU = 0.004  # further than this from where it was linearised, sigmas are out of date
+LEVEL_DRIFT = 0.15
+MOST_LINEARISATIONS = 6
+NO_PRIORS = Priors()
+
+
+class Start(Protocol):
+    """A guess at the state, such as a network's."""
+
+    @property
+    def voltage_pu(self) -> ComplexArray:
+        """Of each node; NaN where unknown."""
+
+    @property
+    def port_kva(self) -> ComplexArray:
+        """What each port draws."""
+
+
+class Problem:
+    """The rows of a site with their solver. It takes every reading that is not `excluded`."""
+
+    def __init__(self, site: Site) -> None:
+        self.site, self.layout = site, Layout(site)
+        builder = RowBuilder(self.layout.zero)
+        self.points = PointRows(site, self.layout, builder)
+        self.prior_rows = PriorRows(site, self.layout, builder)
+        self.solver = Solver(self.layout, *builder.build())
+        self.prior_rows.attach(self.solver.rows)
+        self.devices = DevicePriors(site, self.points)
+        self.book = PositionBook(site)
+        self.priors = NO_PRIORS
+        self.values: FloatArray = np.full(len(site.points), np.nan)
+        self.used = self.impossible = 0
+        self.warm = False
+        self._level = 1.0
+        self._tap_slots = self.layout.parameter[: len(site.feeder.regulators)]
+        self._opened: frozenset[str] | None = None
+        self.place()
+        self.believe()
+
+    def take(
+        self, values: FloatArray, sigma_factor: FloatArray, priors: Priors, all_fresh: bool
+    ) -> None:
+        """Take in a frame."""
+        self.values = values
+        self.points.take(values, sigma_factor)
+        if self.book.read(values, sigma_factor, all_fresh):
+            self.place()
+        renewed, self.priors = priors is not self.priors, priors
+        self.weigh(renewed or self.devices.follows_sun)
+
+    def weigh(self, believe: bool = False) -> None:
+        """Follow a change in the readings, or in which of them are excluded."""
+        self.used, self.impossible, changed = self.points.weigh(self.solver.rows)
+        if changed:
+            self.devices.count_meters()
+        if changed or believe:
+            self.believe()
+
+    def believe(self) -> None:
+        factor = self.solver.x[self.layout.load_factor].real
+        self._level = self.devices.level(self.priors, factor)
+        self._beliefs = self.devices.beliefs(self.priors, self.values, factor)
+        self.prior_rows.believe(self._beliefs)
+
+    def place(self) -> None:
+        """Follow a change in the book of positions."""
+        solver, book, prior_rows = self.solver, self.book, self.prior_rows
+        if book.positions != solver.equations.network.positions:
+            solver.move(book.positions)
+        if book.positions.opened != self._opened:
+            lines = book.positions.opened ^ (self._opened or frozenset())
+            self.warm &= not any(name.startswith("line.") for name in lines)
+            self._opened = book.positions.opened
+            self.points.set_ranges(solver.equations.network)
+            prior_rows.energise(solver.equations.network)
+        taps = slice(prior_rows.positions.start, prior_rows.positions.start + len(book.tap_sigma))
+        prior_rows.sigma[taps], solver.rows.target[taps] = book.tap_sigma, book.tap_offsets()
+        self._taps_in_doubt = any(sigma > SURE_TAP_SIGMA for sigma in book.tap_sigma)
+        prior_rows.weigh()
+
+    def begin(self, starts: Iterable[ComplexArray | Start] = (), *, plain: bool = True) -> None:
+        """Go to the cheapest of the last solution (if `warm`), the priors' (if `plain`) and these."""
+        solver = self.solver
+        candidates = [solver.x] if self.warm else [self._state_at(None, None)] * plain
+        for start in starts:
+            known = (
+                (start, None)
+                if isinstance(start, np.ndarray)
+                else (start.voltage_pu, start.port_kva)
+            )
+            candidates.append(self._state_at(*known))
+        for x in candidates:
+            self.points.turn_to_angles(solver, x)
+        best = min(candidates, key=solver.cost_at) if len(candidates) > 1 else candidates[0]
+        if best is not solver.x:
+            solver.start_at(best)
+
+    def settle(self) -> bool:
+        """Solve, with sigmas and redundancies that hold at the solution. False if it cannot."""
+        solver, was_warm = self.solver, self.warm
+        if not was_warm and len(self.points.currents):
+            with self.points.straightened(solver):
+                solver.solve()
+        self.warm = self._converge()
+        if was_warm and not self.warm:
+            self.begin()
+            return self.settle()
+        if self.warm:
+            solver.analyse()
+        return self.warm
+
+    def restart(self) -> bool:
+        """Settle from the priors, in case the last solution led into a false minimum."""
+        self.warm = False
+        self.begin()
+        return self.settle()
+
+    def _converge(self) -> bool:
+        solver = self.solver
+        for remaining in reversed(range(MOST_LINEARISATIONS)):
+            if not solver.solve():
+                return False
+            level = self.devices.level(self.priors, solver.x[self.layout.load_factor].real)
+            if not remaining:
+                break
+            if self._taps_in_doubt and self.book.follow(solver.x[self._tap_slots].real.tolist()):
+                self.place()
+            elif solver.drift_pu() < DRIFT_PU and abs(level / self._level - 1.0) < LEVEL_DRIFT:
+                break
+            if abs(level / self._level - 1.0) > LEVEL_DRIFT / 3:
+                self.believe()
+            solver.forget_factor()
+        return True
+
+    def _state_at(
+        self, voltage_pu: ComplexArray | None, port_kva: ComplexArray | None
+    ) -> ComplexArray:
+        """A state that obeys the network. Flows worked out from guessed voltages would be junk."""
+        layout, feeder, equations = self.layout, self.site.feeder, self.solver.equations
+        network, no_load_pu = equations.network, equations.network.no_load_pu
+        x = np.zeros(layout.size, dtype=complex)
+        x[layout.one] = x[layout.emf] = 1.0
+        if voltage_pu is None:
+            voltage_pu = no_load_pu
+        else:
+            voltage_pu = np.where(np.isfinite(voltage_pu), voltage_pu, no_load_pu)
+            nodes = feeder.sources[0].nodes
+            x[layout.emf] = np.abs(voltage_pu[nodes]).sum() / np.abs(no_load_pu[nodes]).sum()
+        if port_kva is None:
+            port_kva = feeder.ports.spread(self._beliefs.mean)
+        across_pu = network.across @ voltage_pu
+        x[layout.port] = np.conj(port_kva / BASE_KVA / np.where(across_pu == 0, np.inf, across_pu))
+        equations.complete(x)
+        return x

@@ -1,0 +1,213 @@
+"""Solving the least-squares problem again and again, factorising as seldom as it can."""
+
+import math
+
+import numpy as np
+
+from voltloop.arrays import ComplexArray, FloatArray
+from voltloop.compiled import kernel
+from voltloop.estimation import gauss_newton, ldl, normal_matrix
+from voltloop.estimation.equations import Equations
+from voltloop.estimation.gauss_newton import Tangent, Work, dot
+from voltloop.estimation.layout import Layout
+from voltloop.estimation.model import Indices, Rows, Terms, indices
+from voltloop.grid import Positions
+
+__all__: list[str] = []
+
+MOST_STEPS_ON_ONE_FACTOR = 12
+MOST_FACTORISATIONS = 40
+MOST_HALVINGS = 12
+LEAST_PROGRESS = 0.01  # of the cost, in a damped step
+STALE_WEIGHT_RATIO = 1.3
+LEAST_REDUNDANCY = 1e-7
+
+
+class Solver:
+    """Owns the state `x`. Callers change `rows` in place and call `solve`."""
+
+    def __init__(self, layout: Layout, terms: Terms, rows: Rows) -> None:
+        self.layout, self.terms, self.rows = layout, terms, rows
+        self.equations = Equations(layout)
+        count = len(rows.sum)
+        self.x = np.zeros(layout.size, dtype=complex)
+        self.x[layout.one] = 1.0
+        self.work = Work(
+            *np.zeros((2, count)),
+            np.zeros(count, dtype=complex),
+            np.zeros((len(terms.start) - 1, 4), dtype=complex),
+            *np.zeros((2, layout.size), dtype=complex),
+        )
+        self.tangent = Tangent(self.x.copy(), *np.zeros((2, count), dtype=complex), np.zeros(count))
+        self.factor = np.zeros((len(layout.pattern.column), 4, 4))
+        self._inverse = np.zeros_like(self.factor)
+        self._nodes = indices(layout.node[:-1])
+        self._anchor = self.x.copy()  # where the parameters' columns were taken
+        self._factorised = self._analysed = False
+        self.cost = math.inf
+        self.steps = 0
+        self.variance = self.redundancy = np.zeros(count)
+        self.node_sigma_pu = self.angle_sigma_deg = self.judged_sigma_pu = np.zeros(0)
+
+    def move(self, positions: Positions) -> None:
+        """Change taps or switches, keeping the port currents."""
+        self.equations.move(positions)
+        self.start_at(self.x)
+
+    def start_at(self, x: ComplexArray) -> None:
+        """Begin at the port currents, EMFs and common factors of `x`."""
+        self.x[:] = x
+        self.equations.complete(self.x)
+        self.forget_factor()
+
+    def forget_factor(self) -> None:
+        self._factorised = False
+
+    def cost_at(self, x: ComplexArray) -> float:
+        cost, _ = gauss_newton.evaluate(self.terms, self.rows, x, self.tangent, self.work, False)
+        return cost if math.isfinite(cost) else math.inf
+
+    def drift_pu(self) -> float:
+        """How far the voltages are from where the problem was last linearised."""
+        return _largest_difference(self.x, self._anchor, self._nodes)
+
+    def solve(self) -> bool:
+        """Go to the optimum, and say whether it was reached."""
+        if not self._factorised or _is_stale(self.rows, self.tangent):
+            self._linearise()
+        for _ in range(MOST_FACTORISATIONS):
+            start = self.x.copy()
+            converged, steps, first_cost, self.cost = gauss_newton.track(
+                self.terms,
+                self.rows,
+                self.equations.constraints,
+                self.layout.pattern,
+                self.factor,
+                self._nodes,
+                self.x,
+                self.tangent,
+                self.work,
+                MOST_STEPS_ON_ONE_FACTOR,
+            )
+            self.steps += steps
+            if converged:
+                return math.isfinite(self.cost)
+            if not self.cost < first_cost - LEAST_PROGRESS:
+                self.x[:] = start
+                if (at_rest := self._damped_step()) is not None:
+                    return at_rest
+            self._factorise()
+        return False
+
+    def look_ahead(self) -> None:
+        """Without moving, find the residuals that one step would leave if all were linear."""
+        self._linearise()
+        self._find_step(restore=True)
+        gauss_newton.evaluate(self.terms, self.rows, self.x, self.tangent, self.work, True)
+        self.analyse()
+
+    def analyse(self) -> None:
+        """Bring sigmas and redundancies up to date with the factor."""
+        if self._analysed:
+            return
+        layout, tangent = self.layout, self.tangent
+        pattern, node, judged = layout.pattern, layout.node, layout.feeder.judged
+        ldl.select_inverse(pattern, self.factor, self._inverse)
+        self.variance = normal_matrix.row_variances(
+            self.terms, self.rows, pattern, tangent, self._inverse
+        )
+        self.redundancy = np.fmin(
+            np.fmax(1.0 - tangent.weight * self.variance, LEAST_REDUNDANCY), 1
+        )
+        first = np.concatenate([node[:-1], node[judged.from_node]])
+        second = np.concatenate([np.full(len(node) - 1, layout.zero), node[judged.to_node]])
+        magnitude, angle = normal_matrix.voltage_sigmas(
+            pattern, self._inverse, self.x, first, second
+        )
+        count = len(node) - 1
+        self.node_sigma_pu, self.judged_sigma_pu = (
+            magnitude[:count],
+            magnitude[count:] * judged.scale,
+        )
+        self.angle_sigma_deg = np.minimum(np.degrees(angle[:count]), 180.0)
+        for shared in (self.node_sigma_pu, self.judged_sigma_pu, self.angle_sigma_deg):
+            shared.flags.writeable = False
+        self._analysed = True
+
+    def normalised_residuals(self) -> FloatArray:
+        """Each row's residual over that residual's own sigma."""
+        return np.asarray(self.work.settled * np.sqrt(self.rows.weight / self.redundancy))
+
+    def _linearise(self) -> None:
+        self.equations.relinearise(self.x)
+        self._anchor[:] = self.x
+        self._factorise()
+
+    def _factorise(self) -> None:
+        self.cost = self.cost_at(self.x)
+        tangent, pattern = self.tangent, self.layout.pattern
+        tangent.x[:], tangent.slope[:] = self.x, self.work.slope
+        tangent.gain[:], tangent.weight[:] = self.rows.gain, self.rows.weight
+        normal_matrix.assemble(
+            self.terms, self.rows, self.equations.constraints, pattern, tangent, self.factor
+        )
+        ldl.factorise(pattern, self.factor)
+        self._factorised, self._analysed = True, False
+
+    def _find_step(self, restore: bool) -> None:
+        self.cost_at(self.x)
+        gauss_newton.find_step(
+            self.terms,
+            self.equations.constraints,
+            self.layout.pattern,
+            self.factor,
+            self.x,
+            self.tangent,
+            self.work,
+            restore,
+        )
+        self.steps += 1
+
+    def _damped_step(self) -> bool | None:
+        """One step on a fresh factor, halved until the cost falls. None unless that is the end."""
+        self._factorise()
+        # With no weights in the right-hand side, the step only restores the constraints.
+        self.rows.weight[:] = 0.0
+        self._find_step(restore=True)
+        self.rows.weight[:] = self.tangent.weight
+        self.x += self.work.step
+        before = self.cost_at(self.x)
+        self._find_step(restore=False)
+        step = self.work.step.copy()
+        for _ in range(MOST_HALVINGS):
+            if (after := self.cost_at(self.x + step)) < before:
+                while (shorter := self.cost_at(self.x + 0.5 * step)) < after:
+                    step, after = 0.5 * step, shorter
+                self.x += step
+                break
+            step *= 0.5
+        self.cost = self.cost_at(self.x)
+        if not np.isfinite(self.cost + step.sum()):
+            return False
+        if before - self.cost > LEAST_PROGRESS:
+            return None
+        self.work.settled[:] = self.work.residual
+        return True
+
+
+@kernel
+def _is_stale(rows: Rows, tangent: Tangent) -> bool:
+    stale = False
+    for r in range(len(rows.weight)):
+        new, old, change = rows.weight[r], tangent.weight[r], rows.gain[r] - tangent.gain[r]
+        stale |= (new > STALE_WEIGHT_RATIO * old) | (old > STALE_WEIGHT_RATIO * new)
+        stale |= dot(change, change) > 0.04 * dot(rows.gain[r], rows.gain[r])
+    return stale
+
+
+@kernel
+def _largest_difference(x: ComplexArray, other: ComplexArray, slots: Indices) -> float:
+    largest = 0.0
+    for slot in slots:
+        largest = max(largest, dot(x[slot] - other[slot], x[slot] - other[slot]))
+    return math.sqrt(largest)
