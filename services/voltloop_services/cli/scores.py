@@ -1,20 +1,26 @@
 """How `demo` and `simulate` end: a short table, or the same as JSON."""
 
-from collections.abc import Mapping
 from dataclasses import asdict
 
 from rich import box
 from rich.table import Table
 
-from voltloop.simulation import Score
-from voltloop.site import Site
 from voltloop_services.cli.output import print_json, results
-from voltloop_services.closed_loop.summary import RUN_NOTES, RUN_TITLES, accuracy, score_rows
+from voltloop_services.closed_loop import Simulation
+from voltloop_services.closed_loop.summary import (
+    NODE_MINUTE,
+    RUN_NOTES,
+    RUN_TITLES,
+    accuracy,
+    extent,
+    score_rows,
+)
 
 __all__: list[str] = []
 
 
-def print_scores(site: Site, scores: Mapping[str, Score], steps: str, *, as_json: bool) -> None:
+def print_scores(simulation: Simulation, *, as_json: bool) -> None:
+    site, scores = simulation.site, simulation.scores()
     if as_json:
         runs = {name: asdict(score) for name, score in scores.items()}
         for name in runs.keys() - {"voltloop"}:
@@ -28,13 +34,11 @@ def print_scores(site: Site, scores: Mapping[str, Score], steps: str, *, as_json
     for row in score_rows(scores):
         table.add_row(*row)
     limits = f"{site.settings.v_min_pu:g} to {site.settings.v_max_pu:g} pu"
-    results.print(f"{site.name}: {steps}, limits {limits}\n")
+    results.print(f"{site.name}: {extent(simulation.profile)}, limits {limits}\n")
     results.print(table)
     results.print()
     for name in scores:
         results.print(f"{RUN_TITLES[name]}: {RUN_NOTES[name]}", style="dim")
-    results.print(
-        "A node-minute is one phase of one bus outside the limits for a minute.", style="dim"
-    )
+    results.print(NODE_MINUTE, style="dim")
     if "voltloop" in scores:
         results.print(f"\n{accuracy(scores['voltloop'])}")

@@ -11,13 +11,9 @@ from voltloop.simulation import Conditions, Run, Score, Truth
 from voltloop.site import Profile, Site
 from voltloop_schemas import Estimate, Message
 from voltloop_services.closed_loop.local_services import LocalServices
-from voltloop_services.closed_loop.wiring import (
-    daily_forecasts,
-    follow,
-    judged_voltages,
-    to_readings,
-)
+from voltloop_services.closed_loop.wiring import daily_forecasts, follow, to_readings
 from voltloop_services.forecast_messages import to_forecast
+from voltloop_services.translate import to_state
 
 __all__ = ["RUNS", "Simulation", "Step", "simulate"]
 
@@ -112,7 +108,7 @@ class Simulation:
         published = self._exchange(sent, time)
         for message in published:
             if isinstance(message, Estimate) and message.nodes and message.time == time:
-                run.scorer.compare(measured, *judged_voltages(self.site.feeder, message))
+                run.scorer.compare(measured, to_state(self.site, message))
         if self._delay_frames:
             self._on_their_way.append(published)
         elif follow(run.plant, published):

@@ -13,6 +13,7 @@ RUN_NOTES = {
     "local": "the feeder's own controls, with PV at unity power factor.",
     "ieee1547": "the same, with the standard volt-var curve in each inverter.",
 }
+NODE_MINUTE = "A node-minute is one phase of one bus outside the limits for a minute."
 
 
 def _curtailed(score: Score) -> str:

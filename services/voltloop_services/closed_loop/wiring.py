@@ -1,17 +1,16 @@
 """What passes between a simulated feeder and the services: readings, forecasts and setpoints."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from datetime import date, datetime
 from itertools import groupby
 
 import numpy as np
 
-from voltloop.arrays import FloatArray
-from voltloop.grid import GROUND, Feeder
 from voltloop.scheduling.forecasts import noisy_forecast
-from voltloop.simulation import Plant
+from voltloop.simulation import Plant, synthetic_day
 from voltloop.site import Profile, Site
-from voltloop_schemas import Estimate, InverterSetpoints, Message, Reading, SwitchingSetpoints
+from voltloop_schemas import InverterSetpoints, Message, Reading, SwitchingSetpoints
 
 __all__: list[str] = []
 
@@ -45,6 +44,13 @@ def follow(plant: Plant, messages: Iterable[Message]) -> bool:
     return commanded
 
 
+def bundled_day(site: Site) -> tuple[Profile, Profile]:
+    """The synthetic day, and a forecast that knows nothing of each load's own course."""
+    seed = site.settings.simulation.seed
+    day = synthetic_day(site, seed=seed)
+    return day, noisy_forecast(site, replace(day, overrides_kw={}), seed=seed)
+
+
 def daily_forecasts(site: Site, profile: Profile, seed: int) -> dict[date, Profile]:
     """A simulated forecast for each of the site's days that a profile touches."""
     forecasts, first = {}, 0
@@ -54,13 +60,3 @@ def daily_forecasts(site: Site, profile: Profile, seed: int) -> dict[date, Profi
         forecasts[day] = noisy_forecast(site, profile[first:after], seed=days_seed)
         first = after
     return forecasts
-
-
-def judged_voltages(feeder: Feeder, estimate: Estimate) -> tuple[FloatArray, FloatArray]:
-    """The estimate of each of `feeder.judged`, and its sigma."""
-    judged = feeder.judged
-    v_pu, sigma_pu = np.array([estimate.v_pu, estimate.sigma_pu])[:, judged.from_node]
-    if estimate.pairs.names:
-        is_pair = judged.to_node != GROUND
-        v_pu[is_pair], sigma_pu[is_pair] = estimate.pairs.v_pu, estimate.pairs.sigma_pu
-    return v_pu, sigma_pu

@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from datetime import UTC, date, datetime, time, timedelta
+from datetime import UTC, date, datetime, time, timedelta, timezone
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -56,9 +56,9 @@ def synthetic_day(
         datetime.combine(day + timedelta(days=n), time(), site.zone).astimezone(UTC) for n in (0, 1)
     )
     count = int(np.ceil((end - start).total_seconds() / step_s))
-    times = tuple(
-        (start + timedelta(seconds=k * step_s)).astimezone(site.zone) for k in range(count)
-    )
+    local = ((start + timedelta(seconds=k * step_s)).astimezone(site.zone) for k in range(count))
+    # With fixed offsets, differences stay right across a change of the clocks.
+    times = tuple(t.replace(tzinfo=timezone(t.utcoffset() or timedelta())) for t in local)
     clear = clear_sky(site, times)
     feeder = site.feeder
     suns = clear * _clouds(random, len(feeder.inverters) + 1, count, step_s, cloud_cover)

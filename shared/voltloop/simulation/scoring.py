@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from voltloop.arrays import BoolArray, FloatArray
-from voltloop.grid import Positions
+from voltloop.arrays import BoolArray
+from voltloop.grid import FeederState, Positions
 from voltloop.simulation.plant import Truth
 from voltloop.site import Site
 
@@ -37,6 +37,7 @@ class Scorer:
     def __init__(self, site: Site) -> None:
         self._limits_pu = site.settings.v_min_pu, site.settings.v_max_pu
         self._capacitors = frozenset(capacitor.name for capacitor in site.feeder.capacitors)
+        self._judged = site.feeder.judged
         self._positions: Positions | None = None
         self._node_minutes = self._tap_steps = 0.0
         self._switchings = 0
@@ -66,12 +67,13 @@ class Scorer:
         self._available_kwh += available_kw * hours
         self._curtailed_kwh += (available_kw - float(truth.inverter_kw.sum())) * hours
 
-    def compare(self, truth: Truth, estimated_pu: FloatArray, sigma_pu: FloatArray) -> None:
+    def compare(self, truth: Truth, estimate: FeederState) -> None:
         """Score an estimate of the judged voltages against the state that its readings saw."""
         live = energised(truth)
-        error_pu = (estimated_pu - truth.judged_pu)[live]
+        error_pu = (self._judged.magnitude_pu(estimate.voltage_pu) - truth.judged_pu)[live]
+        sigma_pu = estimate.judged_sigma_pu[live]
         self._squared_error += float(error_pu @ error_pu)
-        self._covered += int(np.count_nonzero(np.abs(error_pu) <= SIGMAS_FOR_95 * sigma_pu[live]))
+        self._covered += int(np.count_nonzero(np.abs(error_pu) <= SIGMAS_FOR_95 * sigma_pu))
         self._compared += len(error_pu)
 
     def score(self) -> Score:

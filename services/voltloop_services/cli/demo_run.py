@@ -1,0 +1,134 @@
+"""What `voltloop demo` does once its options are settled."""
+
+import asyncio
+import os
+import sys
+import webbrowser
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from math import ceil
+
+import typer
+from aiohttp import web
+
+from voltloop.errors import InputError
+from voltloop.site import Site, example_names
+from voltloop_services.cli.connection import run_client
+from voltloop_services.cli.output import messages, progress
+from voltloop_services.cli.scores import print_scores
+from voltloop_services.closed_loop import Simulation
+from voltloop_services.closed_loop.kafka_services import days_to_wait, kafka_services, postponed
+from voltloop_services.closed_loop.live_plant import LivePlant, run_plant
+from voltloop_services.closed_loop.playing import play
+from voltloop_services.closed_loop.wiring import bundled_day
+from voltloop_services.runtime.hub import Hub, Source
+from voltloop_services.runtime.kafka.client import KafkaClient
+from voltloop_services.runtime.kafka.connection import Connection
+from voltloop_services.runtime.server import serve
+from voltloop_services.runtime.sites import Sites
+from voltloop_services.web.page import WATCHES
+from voltloop_services.web.simulated_view import SimulatedView
+
+__all__: list[str] = []
+
+EXIT_INTERRUPTED = 130
+
+
+@dataclass
+class Demo:
+    """`listen` is the page's host and port, and `kafka` the brokers and the topics' prefix."""
+
+    site: Site
+    start_hour: float
+    listen: tuple[str, int | None] | None
+    kafka: tuple[str, str] | None
+    open_browser: bool
+    _is_scored: bool = False
+
+    def run_day(self, hours: float, *, speed: float, stay: bool, as_json: bool) -> None:
+        run_client(self._run_day(hours, speed, stay, as_json), until_stopped=True)
+        if not self._is_scored:
+            raise typer.Exit(EXIT_INTERRUPTED)
+
+    def be_the_plant(self) -> None:
+        run_client(self._be_the_plant(), until_stopped=True)
+
+    async def _run_day(self, hours: float, speed: float, stay: bool, as_json: bool) -> None:
+        async with AsyncExitStack() as stack:
+            simulation = await self._prepare(stack, hours)
+            hub, view = Hub(), SimulatedView(simulation)
+            url = await self._serve(stack, hub, view)
+            with progress(f"Simulating {self.site.name}") as advance:
+                async for step in play(simulation, speed):
+                    advance((step.index + 1) / len(simulation.profile))
+                    if url:
+                        view.take_step(step)
+                        for message in step.messages:
+                            hub.publish(message)
+            print_scores(simulation, as_json=as_json)
+            sys.stdout.flush()
+            self._is_scored = True
+            if stay:
+                messages.print(f"\nThe page stays at {url} until you press Ctrl-C.", soft_wrap=True)
+                await asyncio.Event().wait()
+
+    async def _prepare(self, stack: AsyncExitStack, hours: float) -> Simulation:
+        day, forecast = bundled_day(self.site)
+        first = int(self.start_hour * 3600 / day.step_s)
+        part = day[first : first + max(ceil(round(hours * 3600 / day.step_s, 6)), 2)]
+        if not self.kafka:
+            return Simulation(self.site, part, forecast=forecast)
+        client = await stack.enter_async_context(self._client())
+        wait = await days_to_wait(client, self.site, part)
+        messages.print("Waiting for the services on Kafka.")
+        site = self.site.with_settings(frame_s=day.step_s)
+        services = await stack.enter_async_context(kafka_services(client, site))
+        part, forecast = postponed(part, wait), postponed(forecast, wait)
+        return Simulation(site, part, forecast=forecast, services=services)
+
+    async def _be_the_plant(self) -> None:
+        async with AsyncExitStack() as stack:
+            client = await stack.enter_async_context(self._client())
+            plant = LivePlant(self.site, datetime.now(UTC), self.start_hour)
+            await self._serve(stack, client)
+            await run_plant(client, plant, self.site)
+
+    @asynccontextmanager
+    async def _client(self) -> AsyncIterator[KafkaClient]:
+        assert self.kafka is not None
+        if self.site.name not in example_names():
+            cause = "is not an example, and its real controllers might act on made-up readings."
+            raise InputError(self.site.name, cause, "Leave out --kafka, or use an example.")
+        async with KafkaClient(Connection.from_environment(*self.kafka)) as client:
+            await client.create_topics()
+            yield client
+
+    async def _serve(
+        self, stack: AsyncExitStack, source: Source, view: SimulatedView | None = None
+    ) -> str:
+        """The page's address, or nothing if there is to be no page."""
+        if self.listen is None:
+            return ""
+
+        async def watch(app: web.Application) -> None:
+            app[WATCHES].watch(self.site.name)
+
+        def show(app: web.Application) -> None:
+            if view:
+                app[WATCHES].show(view)
+            app.on_startup.append(watch)
+
+        host, port = self.listen
+        serving = serve(source, Sites.of(self.site), host=host, port=port, extra=show)
+        url = await stack.enter_async_context(serving)
+        messages.print(f"Live page: {url}", soft_wrap=True)
+        if self.open_browser and _has_desktop():
+            asyncio.get_running_loop().run_in_executor(None, webbrowser.open, url)
+        return url
+
+
+def _has_desktop() -> bool:
+    """Without one, `webbrowser` would start a text browser in this terminal."""
+    return sys.platform != "linux" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY")))

@@ -1,0 +1,171 @@
+"""Services on Kafka, in step with a simulation whose time runs faster than theirs."""
+
+import asyncio
+import json
+import os
+import sys
+import tempfile
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from voltloop.errors import InputError
+from voltloop.learning.networks import weights_path
+from voltloop.site import Profile, Site
+from voltloop_schemas import Estimate, InverterSetpoints, Message, SwitchingSetpoints
+from voltloop_services.runtime.catalogue import service_names
+from voltloop_services.runtime.errors import HostError
+from voltloop_services.runtime.kafka.client import KafkaClient
+from voltloop_services.runtime.record import Record
+
+__all__: list[str] = []
+
+ANSWERS = ("estimates", "setpoints.inverters", "setpoints.switching", "alarms")
+START_TIMEOUT_S = 600.0  # a first run compiles the kernels
+ESTIMATE_TIMEOUT_S = 120.0
+SETPOINT_TIMEOUT_S = 20.0
+LOOK_BACK_S = 1.0
+
+
+class KafkaServices:
+    """Call it from another thread than the event loop's.
+
+    A step waits for its estimate, for the inverter setpoints that answer it, and for switching
+    setpoints that last until the next step. A controller that stays silent is waited for once.
+    """
+
+    def __init__(self, client: KafkaClient, site: Site) -> None:
+        self._client, self._site = client, site
+        self._loop = asyncio.get_running_loop()
+        self._arrived = asyncio.Queue[Message]()
+        self._newest: dict[type[Message], Message] = {}
+        self._silent: set[type[Message]] = set()
+        self._listening: asyncio.Task[None] | None = None
+
+    @asynccontextmanager
+    async def connected(self) -> AsyncIterator[None]:
+        async with self._client.subscribe(ANSWERS, feeder=self._site.name) as records:
+            self._listening = asyncio.create_task(self._listen(records))
+            try:
+                yield
+            finally:
+                self._listening.cancel()
+
+    def __call__(self, messages: Sequence[Message], now: datetime) -> list[Message]:
+        return asyncio.run_coroutine_threadsafe(self._exchange(messages, now), self._loop).result()
+
+    async def _listen(self, records: AsyncIterator[Record]) -> None:
+        async for record in records:
+            with suppress(ValidationError):
+                self._arrived.put_nowait(record.message)
+
+    async def _exchange(self, messages: Sequence[Message], now: datetime) -> list[Message]:
+        address = self._client.connection.address
+        if self._listening is None or self._listening.done():
+            raise HostError(f"{address}: the services' answers can no longer be read.")
+        await self._client.publish(messages)
+        answers: list[Message] = []
+        while (awaited := self._unanswered(now) - self._silent) or not self._arrived.empty():
+            try:
+                timeout_s = ESTIMATE_TIMEOUT_S if Estimate in awaited else SETPOINT_TIMEOUT_S
+                answers.append(answer := await asyncio.wait_for(self._arrived.get(), timeout_s))
+            except TimeoutError:
+                if Estimate in awaited:
+                    raise HostError(
+                        f"{address}: no estimate of {self._site.name} came in {timeout_s:.0f} s. "
+                        "Check that the running services serve it, or choose another --prefix."
+                    ) from None
+                self._silent |= awaited
+            else:
+                self._newest[type(answer)] = answer
+                self._silent.discard(type(answer))
+        return answers
+
+    def _unanswered(self, now: datetime) -> set[type[Message]]:
+        estimate, inverters, switching = (
+            self._newest.get(kind) for kind in (Estimate, InverterSetpoints, SwitchingSetpoints)
+        )
+        if not isinstance(estimate, Estimate) or estimate.time < now:
+            return {Estimate}
+        unanswered: set[type[Message]] = set()
+        next_step = now + timedelta(seconds=self._site.settings.frame_s)
+        if inverters is None or inverters.time < now:
+            unanswered.add(InverterSetpoints)
+        if not isinstance(switching, SwitchingSetpoints) or switching.valid_until < next_step:
+            unanswered.add(SwitchingSetpoints)
+        return unanswered if estimate.trustworthy else set()
+
+
+@asynccontextmanager
+async def kafka_services(client: KafkaClient, site: Site) -> AsyncIterator[KafkaServices]:
+    """The services that run on these topics or, if none does, a process that runs them all."""
+    async with AsyncExitStack() as stack:
+        if not await client.has_workers("aligner"):
+            await stack.enter_async_context(_own_workers(client, site))
+        services = KafkaServices(client, site)
+        await stack.enter_async_context(services.connected())
+        yield services
+
+
+async def days_to_wait(client: KafkaClient, site: Site, profile: Profile) -> timedelta:
+    """How much later a day must be to follow the frames of an earlier run, as time only rises."""
+    async with client.subscribe(["frames"], feeder=site.name, newest=True) as records:
+        try:
+            newest = (await asyncio.wait_for(anext(records), LOOK_BACK_S)).message.time
+        except TimeoutError:
+            return timedelta()
+    today = profile.times[0].replace(hour=0, minute=0, second=0)
+    wait = timedelta(days=max((newest - today).days + 1, 0))
+    if profile.times[-1] + wait > datetime.now(UTC):
+        cause = f"has live frames of {site.name} already."
+        raise InputError(client.connection.name_of("frames"), cause, "Choose another --prefix.")
+    return wait
+
+
+def postponed(profile: Profile, wait: timedelta) -> Profile:
+    return replace(profile, times=tuple(time + wait for time in profile.times))
+
+
+@asynccontextmanager
+async def _own_workers(client: KafkaClient, site: Site) -> AsyncIterator[None]:
+    connection = client.connection
+    with tempfile.TemporaryDirectory(prefix="voltloop-demo-") as folder:
+        _write_site(site, Path(folder))
+        process = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-P", "-m", "voltloop_services", "run", "all", folder),
+            *("--kafka", connection.address, "--prefix", connection.prefix),
+            *("--host", "127.0.0.1", "--port", "0", "--log-level", "error"),
+            stdout=sys.stderr,
+            env={name: value for name, value in os.environ.items() if name != "VOLTLOOP_STATE"},
+        )
+        try:
+            await _wait_until_joined(client, process)
+            yield
+        finally:
+            with suppress(ProcessLookupError):
+                process.terminate()
+            await process.wait()
+
+
+def _write_site(site: Site, folder: Path) -> None:
+    """The site as it is in memory, with its files where they are. JSON is YAML too."""
+    placed = site.with_settings(
+        model=str(site.model_path),
+        points=str(site.points_path),
+        learning={"weights": str(weights_path(site))},
+    )
+    settings = placed.settings.model_dump(mode="json", exclude_unset=True)
+    (folder / "site.yaml").write_text(json.dumps(settings), encoding="utf-8")
+
+
+async def _wait_until_joined(client: KafkaClient, process: asyncio.subprocess.Process) -> None:
+    deadline = asyncio.get_running_loop().time() + START_TIMEOUT_S
+    for service in service_names(["all"]):
+        while not await client.has_workers(service):
+            if process.returncode is not None or asyncio.get_running_loop().time() > deadline:
+                raise HostError(f"The {service} did not start. Try `voltloop run` to see why.")
+            await asyncio.sleep(0.5)

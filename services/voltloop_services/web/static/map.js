@@ -1,0 +1,262 @@
+"use strict";
+// The feeder on a canvas, which stays quick with thousands of buses. Drag pans, Ctrl and the wheel
+// zoom, and a double click shows all of it again.
+
+const VOLTAGE_RAMP = ["#0b4a8b", "#4d9ad0", "#c3cad1", "#eda33c", "#b3410a"];
+const SIGMA_RAMP = ["#cfd8dc", "#8c96c6", "#88419d", "#4d004b"];
+const ZONE_COLOURS = [COLOURS.blue, COLOURS.orange, COLOURS.green, COLOURS.purple, COLOURS.sky, COLOURS.vermilion];
+const NO_VALUE = "#e1e6eb";
+const SHADES = 41;
+const MARGIN_PX = 34;
+const MOST_LABELS = 60;
+
+function shadesOf(ramp) {
+  const channels = ramp.map((hex) => [1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16)));
+  return Array.from({ length: SHADES }, (_, k) => {
+    const along = k / (SHADES - 1) * (ramp.length - 1);
+    const first = Math.min(Math.floor(along), ramp.length - 2);
+    const [from, to] = channels.slice(first);
+    return `rgb(${from.map((c, i) => Math.round(c + (to[i] - c) * (along - first)))})`;
+  });
+}
+
+const VOLTAGE_SHADES = shadesOf(VOLTAGE_RAMP);
+const SIGMA_SHADES = shadesOf(SIGMA_RAMP);
+const shade = (shades, share) => shades[Math.round(Math.min(Math.max(share, 0), 1) * (SHADES - 1))];
+const zoneColour = (zone) => (zone ? ZONE_COLOURS[(zone - 1) % ZONE_COLOURS.length] : NO_VALUE);
+
+class FeederMap {
+  constructor(feeder) {
+    this.feeder = feeder;
+    this.canvas = byId("map").querySelector("canvas");
+    this.colouring = "voltage";
+    this.zoom = { factor: 1, x: 0, y: 0 };
+    this.pointer = null;
+    byId("symbols").append(...symbolLegend(new Set([...feeder.symbols.map(([kind]) => kind), "outside"])));
+    byId("colouring").querySelector("[value=zone]").hidden = !feeder.zones.length;
+    this.listen();
+  }
+
+  show(moment, voltages) {
+    this.opened = new Set(moment.opened);
+    this.voltages = voltages;
+    this.draw();
+  }
+
+  listen() {
+    const { canvas } = this;
+    const buttons = byId("colouring").querySelectorAll("button");
+    for (const button of buttons) {
+      button.onclick = () => {
+        this.colouring = button.value;
+        for (const other of buttons) other.setAttribute("aria-pressed", other === button);
+        this.draw();
+      };
+    }
+    canvas.onwheel = (event) => {
+      if (!event.ctrlKey && !event.metaKey) return;
+      event.preventDefault();
+      const { factor, x, y } = this.zoom;
+      const by = Math.min(Math.max(factor * Math.exp(-Math.max(Math.min(event.deltaY, 40), -40) / 150), 1), 500) / factor;
+      const about = (shift, at) => (factor * by > 1 ? at - (at - shift) * by : 0);
+      this.zoom = { factor: factor * by, x: about(x, event.offsetX), y: about(y, event.offsetY) };
+      this.drawSoon();
+    };
+    canvas.ondblclick = () => {
+      this.zoom = { factor: 1, x: 0, y: 0 };
+      this.drawSoon();
+    };
+    canvas.onpointermove = (event) => {
+      this.pointer = [event.offsetX, event.offsetY];
+      if (event.buttons !== 1 || this.zoom.factor === 1) return this.explain();
+      this.zoom.x += event.movementX;
+      this.zoom.y += event.movementY;
+      this.drawSoon();
+    };
+    canvas.onpointerleave = () => {
+      this.pointer = null;
+      this.explain();
+    };
+    new ResizeObserver(() => this.drawSoon()).observe(canvas);
+  }
+
+  drawSoon() {
+    cancelAnimationFrame(this.request);
+    this.request = requestAnimationFrame(() => this.draw());
+  }
+
+  draw() {
+    if (!this.voltages) return;
+    const { canvas } = this;
+    const [width, height] = [canvas.clientWidth, canvas.clientHeight];
+    Object.assign(canvas, { width: width * devicePixelRatio, height: height * devicePixelRatio });
+    const context = canvas.getContext("2d");
+    context.scale(devicePixelRatio, devicePixelRatio);
+    context.lineCap = context.lineJoin = "round";
+    this.place(width, height);
+    const visible = this.x.flatMap((x, bus) => (x > 0 && x < width && this.y[bus] > 0 && this.y[bus] < height ? bus : []));
+    const size = Math.min(Math.max((150 / visible.length) ** 0.25, 0.45), 1);
+    this.drawLines(context, this.busColours(), size, visible);
+    this.drawSymbols(context, size, visible);
+    if (visible.length <= MOST_LABELS) this.drawLabels(context, visible);
+    this.explain();
+  }
+
+  /** Fit the feeder to the canvas. Drawings may be stretched by half, as one-line diagrams are. */
+  place(width, height) {
+    const fit = (values, room) => {
+      const [least, most] = [values.reduce((a, b) => Math.min(a, b)), values.reduce((a, b) => Math.max(a, b))];
+      return { middle: (least + most) / 2, scale: (room - 2 * MARGIN_PX) / (most - least || 1e-9) };
+    };
+    const { x, y } = this.feeder.buses;
+    const [across, up] = [fit(x, width), fit(y, height)];
+    const most = 1.5 * Math.min(across.scale, up.scale);
+    const { zoom } = this;
+    this.x = x.map((at) => zoom.x + zoom.factor * (width / 2 + (at - across.middle) * Math.min(across.scale, most)));
+    this.y = y.map((at) => zoom.y + zoom.factor * (height / 2 - (at - up.middle) * Math.min(up.scale, most)));
+  }
+
+  /** Each bus's colour. Also writes the scale that explains it. */
+  busColours() {
+    const { feeder, voltages: { v, spread } } = this;
+    const explain = (note, ...scale) => {
+      byId("map-note").textContent = note + (feeder.has_coordinates ? "" : "; automatic layout");
+      byId("scale").replaceChildren(...scale);
+    };
+    const ramp = (colours) => element("span", { className: "ramp", style: `background: linear-gradient(to right, ${colours})` });
+    const eachBus = (colour) => feeder.nodesAt.map((nodes) => {
+      const live = nodes.filter((node) => v[node] !== null);
+      return live.length ? colour(live) : NO_VALUE;
+    });
+    if (this.colouring === "zone") {
+      const swatch = (zone) => element("span", { className: "swatch", style: `background: ${zoneColour(zone)}` });
+      explain("each zone has its own estimator", "Zone", ...feeder.zones.map((zone) => element("span", {}, swatch(zone), zone)));
+      return feeder.buses.zone.map(zoneColour);
+    }
+    if (this.colouring === "sigma") {
+      const widest = 0.005 * Math.max(Math.ceil(spread.reduce((a, b) => Math.max(a, b), 0) / 0.005), 1);
+      explain("each bus's widest 95% interval", "0", ramp(SIGMA_RAMP), `±${widest.toFixed(3)} pu`);
+      return eachBus((nodes) => shade(SIGMA_SHADES, Math.max(...nodes.map((node) => spread[node])) / widest));
+    }
+    explain("each bus's phase nearest a limit", `${feeder.low}`, ramp(VOLTAGE_RAMP), `${feeder.high} pu`);
+    const share = (node) => (v[node] - feeder.low) / (feeder.high - feeder.low);
+    const farther = (a, b) => (Math.abs(a - 0.5) > Math.abs(b - 0.5) ? a : b);
+    return eachBus((nodes) => shade(VOLTAGE_SHADES, nodes.map(share).reduce(farther)));
+  }
+
+  drawLines(context, colours, size, visible) {
+    const { x, y, feeder } = this;
+    const paths = new Map(); // one for each look, as a stroke for each line would be slow
+    const path = (look) => paths.get(look) ?? paths.set(look, new Path2D()).get(look);
+    const zonesBehind = this.colouring === "voltage";
+    const halos = feeder.zones.map(() => new Path2D());
+    for (const [name, a, b, phases] of feeder.branches) {
+      const middle = [(x[a] + x[b]) / 2, (y[a] + y[b]) / 2];
+      const isOpen = this.opened.has(name);
+      for (const bus of [a, b]) {
+        const look = isOpen ? `${COLOURS.grey}|1.2|open` : `${colours[bus]}|${size * (phases > 2 ? 5 : 2.6)}`;
+        lines(path(look), [[x[bus], y[bus]], middle]);
+        const halo = halos[feeder.zones.indexOf(feeder.buses.zone[bus])];
+        if (halo && !isOpen) lines(halo, [[x[bus], y[bus]], middle]);
+      }
+    }
+    if (zonesBehind) this.drawZones(context, halos, size);
+    for (const [look, outline] of paths) {
+      const [strokeStyle, lineWidth, open] = look.split("|");
+      Object.assign(context, { strokeStyle, lineWidth }).setLineDash(open ? [2, 4] : []);
+      context.stroke(outline);
+    }
+    context.setLineDash([]);
+    for (const bus of size === 1 ? visible : []) {
+      Object.assign(context, { fillStyle: colours[bus], strokeStyle: "white", lineWidth: 1.2 }).beginPath();
+      context.arc(x[bus], y[bus], 4.6, 0, 2 * Math.PI);
+      context.fill();
+      context.stroke();
+    }
+  }
+
+  /** A pale area behind each zone, edged in white so that neighbours stand apart. */
+  drawZones(context, halos, size) {
+    halos.forEach((halo, k) => {
+      for (const [strokeStyle, width] of [["white", 34], [k % 2 ? "#eef1f5" : "#f5f3ee", 28]]) {
+        Object.assign(context, { strokeStyle, lineWidth: width * size }).stroke(halo);
+      }
+    });
+  }
+
+  drawSymbols(context, size, visible) {
+    const { x, y, feeder } = this;
+    const isOutside = (bus) => feeder.nodesAt[bus].some((node) => feeder.isOutside(this.voltages.v[node]));
+    const marked = new Set(); // one mark in each small square, or they would hide the feeder
+    for (const bus of this.colouring === "voltage" ? visible.filter(isOutside) : []) {
+      const square = `${Math.round(x[bus] / 22)} ${Math.round(y[bus] / 22)}`;
+      if (!marked.has(square)) drawSymbol(context, "outside", x[bus], y[bus], Math.max(size, 0.7));
+      marked.add(square);
+    }
+    const large = Math.max(size, 0.7);
+    for (const [bus, kinds] of feeder.symbolsAt) {
+      if (kinds.meter) drawSymbol(context, "meter", x[bus], y[bus], size);
+      ["source", "regulator", "capacitor", "pv"].filter((kind) => kinds[kind]).forEach((kind, k) => {
+        const [right, up] = kind === "source" ? [0, 0] : this.sideOf(bus).map((d) => d * (19 + 17 * k) * large);
+        drawSymbol(context, kind, x[bus] + right, y[bus] + up, kind === "source" ? 1 : large);
+      });
+    }
+  }
+
+  /** The direction from a bus in which there is most room beside its lines. */
+  sideOf(bus) {
+    const { x, y } = this;
+    const sides = [[0, -1], [0, 1], [1, 0], [-1, 0], [0.75, -0.75], [-0.75, -0.75], [0.75, 0.75], [-0.75, 0.75]];
+    if (x.length > 500) return sides[0];
+    const room = ([right, down]) => {
+      const [atX, atY] = [x[bus] + 19 * right, y[bus] + 19 * down];
+      const nearest = this.feeder.branches.map(([, a, b]) => {
+        const [dx, dy] = [x[b] - x[a], y[b] - y[a]];
+        const along = Math.min(Math.max(((atX - x[a]) * dx + (atY - y[a]) * dy) / (dx * dx + dy * dy || 1), 0), 1);
+        return Math.hypot(x[a] + along * dx - atX, y[a] + along * dy - atY);
+      });
+      return Math.min(18, ...nearest);
+    };
+    return sides.reduce((best, side) => (room(side) > room(best) + 0.5 ? side : best));
+  }
+
+  drawLabels(context, visible) {
+    Object.assign(context, { font: `10.5px ${FONT}`, fillStyle: QUIET, textBaseline: "top" });
+    const taken = visible.map((bus) => [this.x[bus] - 5, this.y[bus] - 5, this.x[bus] + 5, this.y[bus] + 5]);
+    const hasSymbol = (bus) => this.feeder.symbolsAt.has(bus);
+    for (const bus of [...visible].sort((a, b) => hasSymbol(b) - hasSymbol(a))) {
+      const name = this.feeder.buses.name[bus].slice(0, 24);
+      const [left, top] = [this.x[bus] + 6, this.y[bus] + 7];
+      const box = [left, top, left + context.measureText(name).width + 3, top + 11];
+      if (taken.some((t) => t[0] < box[2] && box[0] < t[2] && t[1] < box[3] && box[1] < t[3])) continue;
+      taken.push(box);
+      context.fillText(name, left, top);
+    }
+  }
+
+  /** Show the bus under the pointer, and what stands at it. */
+  explain() {
+    const tooltip = byId("tooltip");
+    const { feeder, pointer } = this;
+    let [bus, nearest] = [-1, 18];
+    if (pointer && this.x) {
+      this.x.forEach((x, k) => {
+        const distance = Math.hypot(x - pointer[0], this.y[k] - pointer[1]);
+        if (distance < nearest) [bus, nearest] = [k, distance];
+      });
+    }
+    tooltip.hidden = bus < 0;
+    if (tooltip.hidden) return;
+    const { v, spread } = this.voltages;
+    const voltage = (node) => (v[node] === null ? "no voltage" : `${v[node].toFixed(4)} ± ${spread[node].toFixed(4)} pu`);
+    const rows = [
+      `${feeder.buses.km[bus].toFixed(2)} km from the source${feeder.buses.zone[bus] ? `, zone ${feeder.buses.zone[bus]}` : ""}`,
+      ...feeder.nodesAt[bus].map((node) => `${feeder.nodes.phase[node]}: ${voltage(node)}`),
+      ...Object.entries(feeder.symbolsAt.get(bus) ?? {}).map(([kind, names]) => `${SYMBOLS[kind].label}: ${names.slice(0, 6).join(", ")}`),
+    ];
+    tooltip.replaceChildren(element("strong", {}, `Bus ${feeder.buses.name[bus]}`), ...rows.map((row) => element("div", {}, row)));
+    const beside = (at, extent, room) => `${Math.max(at + 14 + extent > room ? at - 14 - extent : at + 14, 0)}px`;
+    tooltip.style.left = beside(pointer[0], tooltip.offsetWidth, this.canvas.clientWidth);
+    tooltip.style.top = beside(pointer[1], tooltip.offsetHeight, this.canvas.clientHeight);
+  }
+}
