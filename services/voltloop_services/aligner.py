@@ -19,6 +19,8 @@ __all__ = ["Aligner"]
 CLOCK_ALARM = "meter-clock"
 # Readings that come again after a restart are late too, but only for a moment.
 LATE_ALARM_AFTER_S = 10.0
+# A late reading is not answered until a frame has counted it, if one comes within this time.
+LATE_HELD_S = 60.0
 
 
 class Aligner(Service):
@@ -36,6 +38,7 @@ class Aligner(Service):
         self._memory = PointMemory(self._intake.points, self._settings)
         self._window = Window(site.settings.frame_s, self._settings)
         self._late_readings = 0
+        self._first_late_s = 0.0
         self._late_since_s: dict[str, float] = {}
 
     def restore(self, message: Message) -> None:
@@ -72,6 +75,8 @@ class Aligner(Service):
 
     def waiting_since(self) -> datetime | None:
         arrival_s = self._window.first_arrival_s()
+        if self._late_readings and self.now.timestamp() - self._first_late_s < LATE_HELD_S:
+            arrival_s = min(arrival_s or math.inf, self._first_late_s)
         return None if arrival_s is None else _utc(arrival_s)
 
     def _release(self, now_s: float) -> list[Message]:
@@ -106,6 +111,8 @@ class Aligner(Service):
 
     def _take_late(self, stamp_s: float, sample: Sample, head: OpenFrame) -> list[Message]:
         """Its frame has left, but the next ones can carry its values."""
+        if not self._late_readings:
+            self._first_late_s = self.now.timestamp()
         self._late_readings += 1
         self.counts["late_readings"] += 1
         just_missed = self._window.slot_of(stamp_s) == head.slot

@@ -9,6 +9,8 @@ from functools import cache
 from pathlib import Path
 
 import pytest
+from aiokafka.admin import AIOKafkaAdminClient
+from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 
 from tests.support import program
 from tools.kafka.broker import JARS, Broker
@@ -50,3 +52,23 @@ def new_topics(broker, partitions=2):
 @pytest.fixture
 def prefix(kafka):
     return new_topics(kafka)
+
+
+def administer(broker, work, **login):
+    """Give `work` aiokafka's admin client, and return what it does."""
+
+    async def run():
+        admin = AIOKafkaAdminClient(bootstrap_servers=broker.address, **login)
+        await admin.start()
+        try:
+            return await work(admin)
+        finally:
+            await admin.close()
+
+    return asyncio.run(run())
+
+
+def set_topic(broker, topic, settings):
+    """Replace a topic's own settings."""
+    resource = ConfigResource(ConfigResourceType.TOPIC, topic, settings)
+    administer(broker, lambda admin: admin.alter_configs([resource]))

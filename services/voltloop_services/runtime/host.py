@@ -126,7 +126,9 @@ class Host(ABC):
     async def _run_workers(self) -> None:
         async with asyncio.TaskGroup() as tasks:
             started = [asyncio.Event() for _ in self.workers]
-            background = list(map(tasks.create_task, map(Worker.run, self.workers, started)))
+            background: list[asyncio.Task[object]] = [
+                tasks.create_task(run) for run in map(Worker.run, self.workers, started)
+            ]
             background.append(starting := tasks.create_task(self._start(started)))
             background.append(stopping := tasks.create_task(self.stopping.wait()))
             await asyncio.wait([starting, stopping], return_when=asyncio.FIRST_COMPLETED)

@@ -16,6 +16,7 @@ from voltloop_services.runtime.events import EventStreams
 from voltloop_services.runtime.guard import guard, is_loopback, token_from_environment
 from voltloop_services.runtime.hub import Source
 from voltloop_services.runtime.sites import Sites
+from voltloop_services.web import page
 
 __all__: list[str] = []
 
@@ -47,7 +48,7 @@ async def serve(
     app = web.Application(middlewares=[middleware], client_max_size=MAX_MESSAGE_BYTES)
     _mount_probes(app, probes or Probes())
     EventStreams(source).mount(app)
-    _mount_page(app, sites)
+    page.mount(app, sites, source)
     if extra is not None:
         extra(app)
     # No access log: an address may hold the token.
@@ -88,12 +89,3 @@ def _mount_probes(app: web.Application, probes: Probes) -> None:
     app.router.add_get("/healthz", probe(probes.unhealthy))
     app.router.add_get("/readyz", probe(probes.unready))
     app.router.add_get("/metrics", metrics)
-
-
-def _mount_page(app: web.Application, sites: Sites) -> None:
-    from importlib.util import find_spec
-
-    if find_spec("voltloop_services.web.page"):
-        from voltloop_services.web.page import mount
-
-        mount(app, sites)

@@ -75,7 +75,8 @@ class KafkaHost(Host):
         self._members = {worker.name: self._member(worker) for worker in self.workers}
         members = self._members.values()
         async with asyncio.TaskGroup() as tasks:
-            running = [tasks.create_task(part.run()) for part in (self._publisher, *members)]
+            running = [tasks.create_task(member.run()) for member in members]
+            running.append(tasks.create_task(self._publisher.run()))
             await self.stopping.wait()
             for member in members:
                 member.taking = False
