@@ -30,7 +30,7 @@ def reads_tables(command: Callable[..., None]) -> Callable[..., None]:
     parameters = [p for p in signature.parameters.values() if p.name != "tables"]
     for name, (kind, text) in OPTIONS.items():
         option = typer.Option(help=text, rich_help_panel="Reading tables", case_sensitive=False)
-        annotation = Annotated[kind | None, option]
+        annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
         keyword = inspect.Parameter.KEYWORD_ONLY
         parameters.append(inspect.Parameter(name, keyword, default=None, annotation=annotation))
 

@@ -10,7 +10,9 @@ import opendssdirect
 
 from voltloop.errors import InputError, SolveError, VoltloopError
 from voltloop.grid.engine_bases import complete_bases
-from voltloop.grid.engine_script import Engine, ScriptRunner, engine_message, new_engine, settle
+from voltloop.grid.engine_context import Engine, engine_message, new_engine, settle
+from voltloop.grid.engine_islands import disable_islands
+from voltloop.grid.engine_script import ScriptRunner
 from voltloop.user_files import find_file, shown
 
 __all__ = ["Engine"]
@@ -65,6 +67,14 @@ def _check_size(engine: Engine, place: str) -> None:
 
 def _solve(engine: Engine, place: str, warn: Callable[[str], object]) -> None:
     complaint = settle(engine)
+    for with_devices in (False, True):
+        if not _is_finite(engine) and (cut := disable_islands(engine, with_devices=with_devices)):
+            warn(
+                f"Elements that nothing joins to a source are left out ({len(cut)}, such as"
+                f" {cut[0]}): OpenDSS cannot solve the model with them."
+            )
+            engine.Text.Command("set mode=snapshot")  # which forgets the last voltages
+            complaint = settle(engine)
     if "Max Control Iterations" in complaint:
         warn(
             "The model's controls do not settle in OpenDSS, so taps and capacitors are taken where"
@@ -73,12 +83,19 @@ def _solve(engine: Engine, place: str, warn: Callable[[str], object]) -> None:
         engine.Text.Command("set controlmode=off")
         complaint = settle(engine)
         engine.Text.Command("set controlmode=static")
-    if not complaint and not np.isfinite(engine.Circuit.AllBusVolts()).all():
+    if not complaint and not _is_finite(engine):
         complaint = "its voltages are not finite. Look for a zero impedance or a zero rating."
     if not complaint and not engine.Solution.Converged():
         complaint = "its power flow does not converge. Check the loads' kW and kV, and line units."
     if complaint:
         raise SolveError(f"{place}: OpenDSS cannot solve this model: {complaint}")
+
+
+def _is_finite(engine: Engine) -> bool:
+    try:
+        return bool(np.isfinite(engine.Circuit.AllBusVolts()).all())
+    except opendssdirect.DSSException:  # it has no voltages at all
+        return False
 
 
 def _read_coordinates(

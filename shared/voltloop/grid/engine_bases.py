@@ -6,12 +6,14 @@ from math import sqrt
 
 import numpy as np
 
-from voltloop.grid.engine_script import Engine
+from voltloop.grid.engine_context import Engine
 
 __all__: list[str] = []
 
 PLAUSIBLE_PU = (0.7, 1.3)
-DEAD_KV = 1e-3
+DEAD_PU = 0.05
+WIRES = ("line.", "reactor.", "capacitor.")
+WOUND = ("transformer.", "autotrans.")
 
 Link = tuple[str, float | None]  # a neighbour, and its rated kV if a transformer lies between
 
@@ -23,24 +25,25 @@ def complete_bases(engine: Engine) -> list[str]:
         engine.Circuit.SetActiveBusi(index)
         base_kv[name] = engine.Bus.kVBase()
         solved_kv[name] = max(engine.Bus.VMagAngle()[::2], default=0.0) / 1e3
-    doubted = [name for name, kv in base_kv.items() if not _fits(solved_kv[name], kv)]
-    if not doubted:
+    trusted_kv = {name: kv for name, kv in base_kv.items() if _fits(solved_kv[name], kv)}
+    if len(trusted_kv) == len(base_kv):
         return []
-    trusted_kv = {name: kv for name, kv in base_kv.items() if kv and _fits(solved_kv[name], kv)}
     rated_kv = _rated_kv(engine, trusted_kv)
     changed = []
-    for name in doubted:
-        kv = rated_kv.get(name) or max(rated_kv.values())
-        # A bus that is merely far from its right base keeps it.
-        if not base_kv[name] or (_fits(solved_kv[name], kv) and not _fits(base_kv[name], kv)):
+    for name in (name for name in base_kv if name not in trusted_kv):
+        kv = rated_kv.get(name) or base_kv[name] or max(rated_kv.values())
+        # OpenDSS picks a base by the voltage at no load, so a dead bus gets any of them.
+        is_dead = solved_kv[name] < DEAD_PU * kv
+        is_other_level = not _fits(base_kv[name], kv) and (is_dead or _fits(solved_kv[name], kv))
+        if is_other_level or not base_kv[name]:
             engine.Text.Command(f'setkvbase bus="{name}" kvln={kv!r}')
-            changed.append(name)
+            changed += [] if is_dead else [name]
     return changed
 
 
 def _fits(kv: float, base_kv: float) -> bool:
     low, high = PLAUSIBLE_PU
-    return base_kv > 0 and (kv < DEAD_KV or low < kv / base_kv < high)
+    return low * base_kv < kv < high * base_kv
 
 
 def _rated_kv(engine: Engine, trusted_kv: dict[str, float]) -> dict[str, float]:
@@ -64,16 +67,17 @@ def _sources(engine: Engine) -> Iterator[tuple[str, float]]:
 
 def _links(engine: Engine) -> dict[str, list[Link]]:
     links: dict[str, list[Link]] = defaultdict(list)
-    more = engine.PDElements.First()
-    while more:
+    for name in map(str.lower, engine.Circuit.AllElementNames()):
+        engine.Circuit.SetActiveElement(name)
+        is_wound = name.startswith(WOUND) and engine.CktElement.Enabled()
+        if not is_wound and not name.startswith(WIRES):  # a disabled line may be an open switch
+            continue
         buses = _buses(engine)
-        is_wound = engine.CktElement.Name().lower().startswith(("transformer.", "autotrans."))
         ratings: list[float | None] = [*_windings_kv(engine)] if is_wound else [None] * len(buses)
         for bus, own_kv in zip(buses, ratings, strict=True):
             # A regulator's two windings are rated alike, and it keeps the base that it is fed at.
             others = zip(buses, ratings, strict=True)
             links[bus] += [(other, None if kv == own_kv else kv) for other, kv in others]
-        more = engine.PDElements.Next()
     return links
 
 

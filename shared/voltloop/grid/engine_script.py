@@ -6,13 +6,12 @@ engine. Every file is found and decoded here, and the engine gets a clean copy i
 
 import re
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache
 from pathlib import Path
-from typing import Any, TypeAlias
 
 import opendssdirect
 
 from voltloop.errors import Fault, InputError, did_you_mean
+from voltloop.grid.engine_context import Engine, engine_message, properties_of, settle, vocabulary
 from voltloop.grid.engine_syntax import (
     Word,
     in_full,
@@ -24,8 +23,6 @@ from voltloop.grid.engine_syntax import (
 from voltloop.user_files import TextLines, find_file, open_file, shown, similar_file
 
 __all__: list[str] = []
-
-Engine: TypeAlias = Any  # an opendssdirect context; the package ships no usable types
 
 MAX_FILE_BYTES = 256 * 2**20
 MAX_NESTING = 30
@@ -45,7 +42,6 @@ CIRCUIT_OPTIONS = frozenset(
     | {"defaultbasefrequency", "neglectloady", "longlinecorrection", "pricesignal", "pricecurve"}
     | {"keeplist", "reduceoption", "keepload", "zmag", "type", "class", "element", "object"}
 )
-SOLVER_LIMITS = "set maxiterations=200 maxcontroliter=200"
 
 TEXT_FILES = ("file", "csvfile", "pqcsvfile")
 BINARY_FILES = ("sngfile", "dblfile")
@@ -59,36 +55,6 @@ WATCHED = frozenset(
 )
 
 
-def new_engine() -> Engine:
-    """An engine that starts no program and never changes the working folder."""
-    # These are set before the context is made, which would otherwise change folder itself.
-    opendssdirect.Basic.AllowChangeDir(False)
-    opendssdirect.Basic.AllowEditor(False)
-    opendssdirect.Basic.AllowForms(False)
-    opendssdirect.Basic.AllowDOScmd(False)
-    return opendssdirect.NewContext()
-
-
-@cache
-def _vocabulary() -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """OpenDSS's commands and options, in the order that settles their abbreviations."""
-    executive = opendssdirect.Executive
-    commands = (executive.Command(k + 1).lower() for k in range(executive.NumCommands()))
-    options = (executive.Option(k + 1).lower() for k in range(executive.NumOptions()))
-    return tuple(commands), tuple(options)
-
-
-@cache
-def _properties(kind: str) -> tuple[str, ...]:
-    engine = new_engine()
-    engine.Text.Command("new circuit.empty")
-    try:
-        engine.Text.Command(f"new {kind}.empty")
-    except opendssdirect.DSSException:  # a control with nothing to control is made all the same
-        engine.Circuit.SetActiveClass(kind)
-    return tuple(name.lower() for name in engine.Element.AllPropertyNames())
-
-
 class ScriptRunner:
     """Builds the circuit of a master file in `engine`, and gathers the faults of all its lines."""
 
@@ -98,14 +64,13 @@ class ScriptRunner:
         self._engine = engine
         self._scratch = scratch
         self._warn = warn
-        self._commands, self._options = _vocabulary()
+        self._commands, self._options = vocabulary()
         self._folder = Path()
         self._open: list[Path] = []
         self._scripts_run = 0
         self._copies: dict[Path, Path] = {}
         self._variables: dict[str, str] = {}
         self._place = ""
-        self._kind = ""  # class of the element that `~` goes on with
         self._in_snapshot = True
         self._stopped = False
 
@@ -157,7 +122,7 @@ class ScriptRunner:
     def _run_line(self, line: str) -> None:
         words = words_of(line)
         first = next(words, None)
-        if first is None:
+        if first is None or first.written == "```":
             return
         if "@" in line and first.value.lower() != "var":
             line = joined(map(self._substituted, [first, *words]))
@@ -220,20 +185,19 @@ class ScriptRunner:
         start = [Word("", command)]
         if command not in ("more", "m", "~") and (element := next(words, None)):
             start.append(element)
-            kind, dot, _ = element.value.lower().partition(".")
-            self._kind = kind if dot else self._engine.ActiveClass.ActiveClassName().lower()
-        elif self._engine.Basic.NumCircuits():
-            self._kind = self._engine.Element.Name().lower().partition(".")[0]
-        if command != "select" and self._kind in WATCHED:
-            line = joined([*start, *self._harmless(named(words, _properties(self._kind)))])
+            kind = element.value.lower().partition(".")[0]
+        else:
+            kind = self._engine.ActiveClass.ActiveClassName().lower()
+        if command != "select" and kind in WATCHED:
+            line = joined([*start, *self._harmless(kind, named(words, properties_of(kind)))])
         elif "file" in line.lower():
             line = joined([*start, *map(self._with_array_file, words)])
         self._engine.Text.Command(line)
 
-    def _harmless(self, words: Iterable[Word]) -> Iterator[Word]:
+    def _harmless(self, kind: str, words: Iterable[Word]) -> Iterator[Word]:
         """The properties without those that write files or load programs."""
         for word in words:
-            is_action = word.name == "action" and self._kind in SAVED_BY_ACTION
+            is_action = word.name == "action" and kind in SAVED_BY_ACTION
             if word.name in LIBRARIES and word.value.strip().lower() not in ("", "none"):
                 self._warn(f"{self._place}: the library {word.value} is not loaded.")
             elif word.name in TEXT_FILES + BINARY_FILES:
@@ -276,19 +240,3 @@ class ScriptRunner:
     def _stop(self, cause: str, fix: str) -> InputError:
         self._stopped = True
         return InputError(self._place, cause, fix)
-
-
-def settle(engine: Engine) -> str:
-    """Solve a snapshot. Returns OpenDSS's complaint, if it has one."""
-    try:
-        engine.Text.Command(SOLVER_LIMITS)
-        if engine.Solution.ControlMode() != opendssdirect.enums.ControlModes.Off:
-            engine.Text.Command("set controlmode=static")
-        engine.Text.Command("solve")
-    except opendssdirect.DSSException as error:
-        return engine_message(error)
-    return ""
-
-
-def engine_message(error: Exception) -> str:
-    return " ".join(str(error.args[-1]).split())[:400]

@@ -108,7 +108,7 @@ class Locator:
         return self._voltage(point, bus) if point.kind[0] == "v" else self._at_bus(point, bus)
 
     def _voltage(self, point: Point, bus: Bus) -> Location:
-        phases = _phases_at(bus, bus.nodes.values())
+        phases = phases_at(bus, bus.nodes.values())
         if not point.phase and len(phases) != 1:
             raise _needs_phase(point, phases)
         nodes = _nodes_of(point, phases) or list(phases.values())
@@ -148,7 +148,7 @@ class Locator:
     def _conductor_terms(self, point: Point, branch: Branch, bus: Bus) -> tuple[Term, ...]:
         nodes = branch.nodes[point.terminal - 1].tolist()
         first_row = (point.terminal - 1) * len(nodes)
-        phases = _phases_at(bus, nodes)
+        phases = phases_at(bus, nodes)
         wanted = _nodes_of(point, phases)
         if len(wanted) == 2 and len(phases) != 2:
             cause = f"{point.at} has no {point.kind} between two of its three phases."
@@ -195,7 +195,7 @@ class Locator:
         ]
         is_bus = point.at.startswith("bus.")
         touched = bus.nodes.values() if is_bus else [node for leg in legs for node in leg[:2]]
-        phases = _phases_at(bus, touched)
+        phases = phases_at(bus, touched)
         wanted = _nodes_of(point, phases)
         if not wanted or len(wanted) == len(phases):
             return tuple(legs)
@@ -209,7 +209,7 @@ class Locator:
 
     def _line_terms(self, legs: Iterable[Term], node: int, bus: Bus) -> Iterable[Term]:
         """What a meter on one phase sees: a wye leg whole, and one end of each delta leg."""
-        phase_nodes = _phases_at(bus, bus.nodes.values()).values()
+        phase_nodes = phases_at(bus, bus.nodes.values()).values()
         for leg in legs:
             if node not in leg[:2]:
                 continue
@@ -270,7 +270,7 @@ class Locator:
         return max(load_kva, total_kva - load_kva, 1.0)
 
 
-def _phases_at(bus: Bus, nodes: Iterable[int]) -> dict[str, int]:
+def phases_at(bus: Bus, nodes: Iterable[int]) -> dict[str, int]:
     """The phases among some nodes of a bus, each with its node."""
     present = set(nodes)
     return {p: bus.nodes[n] for p, n in NODE_NUMBERS.items() if bus.nodes.get(n) in present}

@@ -1,0 +1,78 @@
+"""OpenDSS engines: making one, solving in it, and the names that it knows."""
+
+import weakref
+from contextlib import suppress
+from functools import cache
+from types import SimpleNamespace
+from typing import Any, TypeAlias
+
+import opendssdirect
+
+__all__: list[str] = []
+
+Engine: TypeAlias = Any  # an opendssdirect context; the package ships no usable types
+
+SOLVER_LIMITS = "set maxiterations=200 maxcontroliter=200"
+
+_abandoned: list[Engine] = []
+
+
+class _Interfaces(SimpleNamespace):
+    """Stands in for a context, as opendssdirect never frees one.
+
+    Once this is dropped, the circuit is cleared when the next engine is made.
+    """
+
+
+def new_engine() -> Engine:
+    """An engine that starts no program and never changes the working folder."""
+    # These are set before the context is made, which would otherwise change folder itself.
+    opendssdirect.Basic.AllowChangeDir(False)
+    opendssdirect.Basic.AllowEditor(False)
+    opendssdirect.Basic.AllowForms(False)
+    opendssdirect.Basic.AllowDOScmd(False)
+    with suppress(IndexError):
+        while True:
+            _abandoned.pop().Basic.ClearAll()
+    context = opendssdirect.NewContext()
+    engine = _Interfaces(
+        **{name: getattr(context, name) for name in dir(context) if name[0].isupper()}
+    )
+    weakref.finalize(engine, _abandoned.append, context)
+    return engine
+
+
+@cache
+def vocabulary() -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """OpenDSS's commands and options, in the order that settles their abbreviations."""
+    executive = opendssdirect.Executive
+    commands = (executive.Command(k + 1).lower() for k in range(executive.NumCommands()))
+    options = (executive.Option(k + 1).lower() for k in range(executive.NumOptions()))
+    return tuple(commands), tuple(options)
+
+
+@cache
+def properties_of(kind: str) -> tuple[str, ...]:
+    engine = new_engine()
+    engine.Text.Command("new circuit.empty")
+    try:
+        engine.Text.Command(f"new {kind}.empty")
+    except opendssdirect.DSSException:  # a control with nothing to control is made all the same
+        engine.Circuit.SetActiveClass(kind)
+    return tuple(name.lower() for name in engine.Element.AllPropertyNames())
+
+
+def settle(engine: Engine) -> str:
+    """Solve a snapshot. Returns OpenDSS's complaint, if it has one."""
+    try:
+        engine.Text.Command(SOLVER_LIMITS)
+        if engine.Solution.ControlMode() != opendssdirect.enums.ControlModes.Off:
+            engine.Text.Command("set controlmode=static")
+        engine.Text.Command("solve")
+    except opendssdirect.DSSException as error:
+        return engine_message(error)
+    return ""
+
+
+def engine_message(error: Exception) -> str:
+    return " ".join(str(error.args[-1]).split())[:400]

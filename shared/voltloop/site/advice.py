@@ -1,0 +1,82 @@
+"""What is allowed in a site, but is likely to be a mistake or to disappoint."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from voltloop.grid import power_flow
+from voltloop.site.site import Site
+
+__all__: list[str] = []
+
+MAGNITUDE_OF = {"v_angle": "v_mag", "i_angle": "i_mag"}
+LOOSEST_VOLTAGE_SIGMA = 0.1
+TIGHTEST_VOLTAGE_SIGMA = 2e-5
+
+
+def advice_on(site: Site) -> list[str]:
+    return [*site.warnings, *site.feeder.warnings, *_on_model(site), *_on_points(site)]
+
+
+def listed(names: Sequence[str], most: int = 4) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
+def _on_model(site: Site) -> Iterator[str]:
+    feeder, limits = site.feeder, site.settings
+    if not feeder.inverters:
+        yield "The model has no PVSystem, so there is no inverter to control."
+    if not feeder.loads:
+        yield "The model has no load."
+    energised = feeder.network().energised
+    live = {bus for bus, is_live in zip(feeder.node_bus, energised, strict=True) if is_live}
+    if dead := [bus for bus in feeder.buses if bus not in live]:
+        yield f"No source reaches these buses, which count as de-energised: {listed(dead)}."
+    flow = power_flow(feeder.network(), feeder.demand_kva)
+    if not flow.converged:
+        yield "The power flow does not converge at the model's own load."
+        return
+    judged = np.flatnonzero(feeder.judged_energised())
+    v_pu = feeder.judged.magnitude_pu(flow.voltage_pu)[judged]
+    beyond_pu = np.maximum(limits.v_min_pu - v_pu, v_pu - limits.v_max_pu)
+    if outside := np.count_nonzero(beyond_pu > 5e-4):
+        worst = int(np.argmax(beyond_pu))
+        yield (
+            f"As the model stands, {outside:,} of {len(v_pu):,} voltages are outside"
+            f" {limits.v_min_pu:g} to {limits.v_max_pu:g} pu. The worst is"
+            f" {feeder.judged.names[judged[worst]]}, at {v_pu[worst]:.3f} pu."
+        )
+
+
+def _on_points(site: Site) -> Iterator[str]:
+    feeder = site.feeder
+    measured = {(point.kind, point.at) for point in site.points}
+    if not any(kind == "v_mag" for kind, _ in measured):
+        yield "No point measures a voltage, so estimates rest on the model's source voltage."
+    needs = (
+        ("tap", feeder.regulators, "its position is not known for certain"),
+        ("closed", feeder.capacitors, "its state is not known for certain"),
+        ("p", feeder.inverters, "its output has to be inferred"),
+    )
+    for kind, elements, effect in needs:
+        if lacking := [e.name for e in elements if (kind, e.name) not in measured]:
+            yield f"No {kind} point at {listed(lacking)}: {effect}."
+    places = {(p.kind, p.at, p.phase, p.terminal) for p in site.points}
+    if alone := [
+        p.name
+        for p in site.points
+        if p.kind in MAGNITUDE_OF
+        and (MAGNITUDE_OF[p.kind], p.at, p.phase, p.terminal) not in places
+    ]:
+        yield f"These angles have no magnitude at the same place: {listed(alone)}."
+    if odd := list(_odd_voltage_sigmas(site)):
+        yield f"Check the sigma of {listed(odd)}: it is in volts, unless it ends with %."
+
+
+def _odd_voltage_sigmas(site: Site) -> Iterable[str]:
+    for point, location in zip(site.points, site.locations, strict=True):
+        if point.kind == "v_mag":
+            sigma_pu = point.sigma_at(location.nominal) / location.nominal
+            if not TIGHTEST_VOLTAGE_SIGMA <= sigma_pu <= LOOSEST_VOLTAGE_SIGMA:
+                yield point.name

@@ -1,0 +1,129 @@
+"""The points that a feeder with SCADA usually has: its head, regulators, capacitors and PV."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import count, product
+
+from voltloop.grid import Branch, Feeder
+from voltloop.site.location import NODE_NUMBERS, phases_at
+from voltloop.site.point import Point, PointKind
+from voltloop.site.site import place_points
+
+__all__: list[str] = []
+
+VOLTAGE_SIGMA = 0.002
+POWER_SIGMA = 0.01
+AVAILABLE_SIGMA = 0.02
+SUBSTATION_KM = 0.05  # a line longer than this has left the substation
+LETTERS = {number: letter for letter, number in NODE_NUMBERS.items()}
+
+
+def propose_points(feeder: Feeder) -> list[Point]:
+    """Each measurement once, under a name of its own, and only where it can be placed."""
+    proposer = _Proposer(feeder)
+    measured: dict[tuple[str, str, str, int], Point] = {}
+    names: set[str] = set()
+    for point in proposer.points():
+        what = (point.kind, point.at, point.phase, point.terminal)
+        if what not in measured:
+            numbered = (point.name if k == 1 else f"{point.name}_{k}" for k in count(1))
+            names.add(name := next(name for name in numbered if name not in names))
+            measured[what] = replace(point, name=name)
+    return list(place_points(feeder, measured.values())[0])
+
+
+class _Proposer:
+    def __init__(self, feeder: Feeder) -> None:
+        self._feeder = feeder
+        self._series_at: dict[str, list[Branch]] = defaultdict(list)
+        for branch in feeder.branches:
+            if len(set(branch.buses)) > 1 and branch.name not in feeder.positions.opened:
+                for bus in set(branch.buses):
+                    self._series_at[bus].append(branch)
+        self._loaded = {device.bus for device in feeder.devices}
+        self._judged: dict[str, list[str]] = defaultdict(list)
+        for bus, name in zip(feeder.judged.buses, feeder.judged.names, strict=True):
+            numbers = map(int, name.removeprefix(f"{bus}.").split("."))
+            self._judged[bus].append("".join(LETTERS.get(number, "") for number in numbers))
+
+    def points(self) -> Iterator[Point]:
+        feeder = self._feeder
+        for number, bus in enumerate(dict.fromkeys(s.bus for s in feeder.sources), start=1):
+            yield from self._head(bus, "head" if number == 1 else f"head{number}")
+        for regulator in feeder.regulators:
+            branch, meter = feeder.branches[regulator.branch], _meter_name(regulator.name)
+            yield Point(f"{meter}.tap", "tap", branch.name, meter=meter)
+            side = regulator.winding - 1
+            yield from self._voltages(meter, branch.buses[side], branch.nodes[side].tolist())
+            yield from self._flows(meter, meter, branch, branch.buses[0])
+        for capacitor in feeder.capacitors:
+            meter = _meter_name(capacitor.name)
+            yield Point(f"{meter}.closed", "closed", capacitor.name, meter=meter)
+            yield from self._voltages(meter, capacitor.buses[0], capacitor.nodes[0].tolist())
+        for device in feeder.devices:
+            if device.kind in ("pvsystem", "generator", "storage"):
+                meter = _meter_name(device.name)
+                yield from self._voltages(meter, device.bus, [n for x in device.legs for n in x])
+                yield _point(meter, f"{meter}.p", "p", device.name, POWER_SIGMA)
+                yield _point(meter, f"{meter}.q", "q", device.name, POWER_SIGMA)
+            if device.kind == "pvsystem":
+                name = f"{meter}.p_available"
+                yield _point(meter, name, "p_available", device.name, AVAILABLE_SIGMA)
+
+    def _head(self, source_bus: str, meter: str) -> Iterator[Point]:
+        bus, leaving = self._substation_bus(source_bus)
+        yield from self._voltages(meter, bus, list(self._feeder.buses[bus].nodes.values()))
+        phases = [phase for branch in leaving for phase in self._flow_phases(branch, bus)]
+        for branch in leaving:
+            stem = (
+                meter if len(set(phases)) == len(phases) else f"{meter}.{_meter_name(branch.name)}"
+            )
+            yield from self._flows(meter, stem, branch, bus)
+
+    def _substation_bus(self, source_bus: str) -> tuple[str, list[Branch]]:
+        """The low side of the substation transformer, if there is one, and what leaves it."""
+        buses, bus, passed = self._feeder.buses, source_bus, set()
+        leaving = self._series_at[bus]
+        while len(leaving) == 1 and bus not in self._loaded and bus not in passed:
+            if leaving[0].length_km > SUBSTATION_KM:
+                break
+            passed.add(bus)
+            bus = next(other for other in leaving[0].buses if other != bus)
+            leaving = [branch for branch in self._series_at[bus] if branch is not leaving[0]]
+            is_lower = buses[bus].base_volts < 0.9 * buses[source_bus].base_volts
+            if is_lower and leaving and bus not in self._loaded:
+                return bus, leaving
+        return source_bus, self._series_at[source_bus]
+
+    def _voltages(self, meter: str, bus: str, nodes: Sequence[int]) -> Iterator[Point]:
+        """The voltages that limits apply to, among these nodes."""
+        letters = set(phases_at(self._feeder.buses[bus], nodes))
+        for phase in self._judged.get(bus) or sorted(letters):
+            if phase and set(phase) <= letters:
+                yield _point(
+                    meter, f"{meter}.v{phase}", "v_mag", f"bus.{bus}", VOLTAGE_SIGMA, phase
+                )
+
+    def _flows(self, meter: str, stem: str, branch: Branch, bus: str) -> Iterator[Point]:
+        kinds: tuple[PointKind, ...] = ("p", "q")
+        for kind, phase in product(kinds, self._flow_phases(branch, bus)):
+            point = _point(meter, f"{stem}.{kind}{phase}", kind, branch.name, POWER_SIGMA, phase)
+            yield replace(point, terminal=branch.buses.index(bus) + 1)
+
+    def _flow_phases(self, branch: Branch, bus: str) -> list[str]:
+        """Each phase, or the total where there is no neutral to measure against."""
+        nodes = phases_at(self._feeder.buses[bus], branch.nodes[branch.buses.index(bus)].tolist())
+        is_wye = len(nodes) <= branch.phases and self._feeder.grounded[list(nodes.values())].all()
+        return list(nodes) if nodes and is_wye else [""]
+
+
+def _point(meter: str, name: str, kind: PointKind, at: str, sigma: float, phase: str = "") -> Point:
+    return Point(name, kind, at, phase, sigma, relative=True, meter=meter)
+
+
+def _meter_name(element: str) -> str:
+    """The element's own name, without what a spreadsheet would run or a reader take for a note."""
+    kind, _, name = element.partition(".")
+    return re.sub(r"[^\w.-]", "_", name[:150]).lstrip("-._") or kind
