@@ -137,7 +137,7 @@ class Refiner(Service):
         dead_count = np.count_nonzero(result.state.voltage_pu == 0) if result.converged else 0
         dead = {"": f"{dead_count} nodes have no supply: see `de_energised` in the estimate."}
         silent = {
-            f"zone {zone}": f"Zone {zone} sends no estimates in time. Is its zone estimator running?"
+            f"zone {zone}": f"Zone {zone} sends nothing in time. Is its zone estimator running?"
             for zone in self._zones.dead
         }
         published = [

@@ -5,14 +5,19 @@ from voltloop.estimation.expected import expected_readings
 from voltloop.estimation.priors import Priors
 from voltloop.estimation.problem import Start
 from voltloop.estimation.result import Mismatch, Rejection, StateEstimate, Status
+from voltloop.estimation.visibility import Area, Observability, ProposedMeter, observability
 
 __all__ = [
+    "Area",
     "Estimator",
     "Mismatch",
+    "Observability",
     "Priors",
+    "ProposedMeter",
     "Rejection",
     "Start",
     "StateEstimate",
     "Status",
     "expected_readings",
+    "observability",
 ]

@@ -61,6 +61,7 @@ class Estimator:
         self,
         values: Values,
         *,
+        raw: bool = False,
         sigma_factor: Values | None = None,
         priors: Priors | None = None,
         starts: Iterable[ComplexArray | Start] = (),
@@ -68,14 +69,18 @@ class Estimator:
     ) -> StateEstimate:
         """Estimate one frame.
 
-        `values` are in the points' units, after scale and calibration: by name, or as an array
-        in the order of `site.points`. NaN and None are missing. `sigma_factor` widens sigmas.
+        `values` are by name, or an array in the order of `site.points`. NaN and None are missing.
+        They are in the points' units or, if `raw`, as meters send them and `read_readings` gives
+        them: before scale and calibration. `sigma_factor` widens sigmas.
         `starts` are other states or node voltages to begin at, if they cost less than the last
         solution; they are not even read while that is still good. `limit_kw` is what each
         inverter was told not to exceed, and only affects `available_kw`.
         """
         problem, solver = self._problem, self._problem.solver
         readings = self._array(values, np.nan)
+        if raw:
+            pairs = zip(self.site.points, readings.tolist(), strict=True)
+            readings = np.array([point.convert(value) for point, value in pairs], dtype=float)
         factors = self._unit_factors if sigma_factor is None else self._array(sigma_factor, 1.0)
         missing = _count_missing(readings)
         problem.take(readings, factors, priors or NO_PRIORS, sigma_factor is None and not missing)
@@ -179,6 +184,7 @@ class Estimator:
             missing,
             tuple(rejected),
             mismatches,
+            feeder.nodes,
         )
 
     def _status(self, overruled: bool) -> Status:

@@ -148,7 +148,7 @@ def solve(pattern: Pattern, factor: FloatArray, x: FloatArray) -> None:
 
 @kernel
 def select_inverse(pattern: Pattern, factor: FloatArray, inverse: FloatArray) -> None:
-    """The blocks of `Z = K^-1` that lie on the pattern (Takahashi): `Z = D^-1 U'^-1 + (I - U) Z`."""
+    """The blocks of `Z = K^-1` on the pattern (Takahashi): `Z = D^-1 U'^-1 + (I - U) Z`."""
     start, _, updated = pattern
     flipped = np.empty((2, 4, 4))
     end = len(updated)

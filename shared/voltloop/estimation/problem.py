@@ -100,7 +100,7 @@ class Problem:
         prior_rows.weigh()
 
     def begin(self, starts: Iterable[ComplexArray | Start] = (), *, plain: bool = True) -> None:
-        """Go to the cheapest of the last solution (if `warm`), the priors' (if `plain`) and these."""
+        """Go to the cheapest of these and the last solution or, if cold and `plain`, the priors."""
         solver = self.solver
         candidates = [solver.x] if self.warm else [self._state_at(None, None)] * plain
         for start in starts:

@@ -1,7 +1,9 @@
 """What the estimator returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
+
+import numpy as np
 
 from voltloop.arrays import FloatArray
 from voltloop.grid import FeederState
@@ -47,6 +49,17 @@ class StateEstimate:
     points_missing: int = 0
     rejected: tuple[Rejection, ...] = ()
     mismatches: tuple[Mismatch, ...] = ()
+    nodes: tuple[str, ...] = field(default=(), repr=False)  # the feeder's, such as "840.1"
+
+    @property
+    def v_pu(self) -> FloatArray:
+        """Each node's voltage to ground; zero where de-energised."""
+        return np.abs(self.state.voltage_pu)
+
+    @property
+    def angle_deg(self) -> FloatArray:
+        """Its angle, with the source's at the model's value."""
+        return np.asarray(np.angle(self.state.voltage_pu, deg=True))
 
     @property
     def converged(self) -> bool:

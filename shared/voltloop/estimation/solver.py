@@ -134,6 +134,20 @@ class Solver:
             shared.flags.writeable = False
         self._analysed = True
 
+    def judged_covariance(self, rows: list[int]) -> FloatArray:
+        """The covariance of some of the judged magnitudes (rows) with all of them (columns)."""
+        layout, judged = self.layout, self.layout.feeder.judged
+        first, second = layout.node[judged.from_node], layout.node[judged.to_node]
+        slope = judged.scale * np.sign(self.x[first] - self.x[second])
+        covariance = np.empty((len(rows), len(judged)))
+        for k, row in enumerate(rows):
+            column = np.zeros(layout.size, dtype=complex)
+            column[first[row]], column[second[row]] = slope[row], -slope[row]
+            ldl.solve(layout.pattern, self.factor, column.view(np.float64).reshape(-1, 4))
+            column[layout.zero] = 0.0
+            covariance[k] = (slope.conj() * (column[first] - column[second])).real
+        return covariance
+
     def normalised_residuals(self) -> FloatArray:
         """Each row's residual over that residual's own sigma."""
         return np.asarray(self.work.settled * np.sqrt(self.rows.weight / self.redundancy))
