@@ -7,14 +7,16 @@ import numpy as np
 
 from voltloop.control import Commands, InverterControl, VarResult
 from voltloop.errors import SolveError
+from voltloop.grid import Positions
 from voltloop.site import Site
-from voltloop_schemas import Dispatch, Estimate, InverterSetpoints, Message
+from voltloop_schemas import Dispatch, Estimate, InverterSetpoints, Message, SwitchingSetpoints
 from voltloop_services.runtime import Service
 from voltloop_services.translate import to_state
 
 __all__ = ["VarController"]
 
 VALID_FRAMES = 3
+FULL_SWING = 2  # kVA ratings, from all absorbed to all injected
 HOLDING = "var-control-holding"
 UNMET = "voltage-limit-unmet"
 
@@ -23,8 +25,8 @@ class VarController(Service):
     """Answers each estimate with Vars for every inverter, inside the dispatcher's limits."""
 
     name = "var-controller"
-    reads = (Estimate, Dispatch)
-    restores = (Dispatch, InverterSetpoints)
+    reads = (Estimate, Dispatch, SwitchingSetpoints)
+    restores = (Dispatch, InverterSetpoints, SwitchingSetpoints)
     newest_only = (Estimate, Dispatch)
 
     def __init__(self, site: Site) -> None:
@@ -35,39 +37,65 @@ class VarController(Service):
         self._validity = timedelta(
             seconds=max(settings.var_control.valid_s, VALID_FRAMES * settings.frame_s)
         )
+        self._frames_are_long = settings.var_control.ramp_per_s * settings.frame_s >= FULL_SWING
+        self._answered: Estimate | None = None
         self._dispatch: Dispatch | None = None
+        self._switching: SwitchingSetpoints | None = None
         self._last: InverterSetpoints | None = None
 
     def handle(self, message: Message) -> list[Message]:
         if isinstance(message, Estimate):
             return self.on_estimate(message)
+        answers = self.on_switching(message) if isinstance(message, SwitchingSetpoints) else []
         self.restore(message)
-        return []
+        return answers
 
     def restore(self, message: Message) -> None:
         if isinstance(message, InverterSetpoints):
             self._last = message
         elif isinstance(message, Dispatch):
             self._dispatch = message
+        elif isinstance(message, SwitchingSetpoints):
+            self._switching = message
 
     def on_estimate(self, estimate: Estimate) -> list[Message]:
-        time = estimate.time
-        if self._control is None or (self._last and time <= self._last.time):
+        time, self._answered = estimate.time, None
+        if self._last and time <= self._last.time:
             return []
         if not estimate.trustworthy:
             return self._hold(time, f"the estimate's status is {estimate.status}")
-        if self.now - time > self._validity:
-            return self._hold(
-                time, f"the estimate is {(self.now - time).total_seconds():.0f} s old"
-            )
+        return self._answer(estimate)
+
+    def on_switching(self, switching: SwitchingSetpoints) -> list[Message]:
+        """Answer the frame again for taps that move within it. Short frames see them move."""
+        estimate, before = self._answered, self._switching
+        if estimate is None or estimate.time != switching.time or not self._frames_are_long:
+            return []
+        held = _positions(before) if before and before.valid_until >= switching.time else {}
+        moves = {name: to for name, to in _positions(switching).items() if to != held.get(name)}
+        present = to_state(self.site, estimate).positions
+        positions = self.site.feeder.moved(moves, present)
+        return [] if positions == present else self._answer(estimate, positions)
+
+    def _answer(self, estimate: Estimate, positions: Positions | None = None) -> list[Message]:
+        time, age = estimate.time, self.now - estimate.time
+        if self._control is None:
+            return []
+        if age > self._validity:
+            return self._hold(time, f"the estimate is {age.total_seconds():.0f} s old")
         advice = self._advice(time)
         in_force, elapsed_s = self._in_force(time)
         try:
             result = self._control.step(
-                to_state(self.site, estimate), elapsed_s=elapsed_s, in_force=in_force, advice=advice
+                to_state(self.site, estimate),
+                elapsed_s=elapsed_s,
+                in_force=in_force,
+                advice=advice,
+                positions=positions,
             )
         except SolveError as error:
             return self._hold(time, str(error).lower().rstrip("."))
+        self._answered = estimate
         self._last = self._setpoints(time, result, lacked=[] if advice else ["dispatch"])
         return [self._last, *self.alarms.clear(time, HOLDING), *self._name_unmet(time, result)]
 
@@ -83,7 +111,7 @@ class VarController(Service):
     def _in_force(self, time: datetime) -> tuple[Commands | None, float]:
         """The commands that the inverters still follow, and the time that ramps have had."""
         last = self._last
-        if last is None or last.valid_until < time:
+        if last is None or not last.time < time <= last.valid_until:
             return None, self.site.settings.frame_s
         commanded = {unit.device: (unit.p_limit_kw, unit.q_kvar) for unit in last.setpoints}
         return self._commands(commanded), (time - last.time).total_seconds()
@@ -110,6 +138,8 @@ class VarController(Service):
         )
 
     def _hold(self, time: datetime, reason: str) -> list[Message]:
+        if not self._devices:
+            return []
         text = f"No inverter setpoints: {reason}. Inverters return to their local control."
         return self.alarms.raise_(time, HOLDING, text, severity="critical")
 
@@ -123,3 +153,7 @@ class VarController(Service):
             if not limits.v_min_pu <= short.v_pu <= limits.v_max_pu
         }
         return self.alarms.update(time, UNMET, texts)
+
+
+def _positions(switching: SwitchingSetpoints) -> dict[str, float]:
+    return {s.device: bool(s.closed) if s.tap is None else s.tap for s in switching.setpoints}

@@ -5,11 +5,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.control.weak_feeder import NOON, PMPP_KW, RATING_KVA, ROOF, make_site, state_of
+from tests.control.weak_feeder import (
+    NOON,
+    PMPP_KW,
+    RATING_KVA,
+    ROOF,
+    InOpenDss,
+    make_site,
+    state_of,
+)
 from tests.grid import circuits
 from voltloop.grid import import_opendss
 from voltloop.site import Site
-from voltloop_schemas import Alarm, Dispatch, InverterSetpoints
+from voltloop_schemas import Alarm, Dispatch, InverterSetpoints, SwitchingSetpoints
 from voltloop_services.translate import to_estimate
 from voltloop_services.var_controller import VarController
 
@@ -85,6 +93,28 @@ def test_a_limit_that_cannot_be_met_is_in_the_setpoints_and_in_an_alarm(site):
     assert setpoints.unmet[0].constraint == alarm.subject == "v_max"
     assert setpoints.unmet[0].at in alarm.text
     assert [m.state for m in answer(service, 60, 0.2) if isinstance(m, Alarm)] == ["cleared"]
+
+
+def test_a_long_frame_is_answered_again_for_a_capacitor_that_closes_within_it(tmp_path):
+    capacitor = "new capacitor.end bus1=end kv=12.47 kvar=400 states=[0]"
+    site = make_site(tmp_path, capacitor, frame_s=60, var_control={"voltage_weight": 0})
+    closing = SwitchingSetpoints(
+        feeder="site",
+        time=at(0),
+        valid_until=at(180),
+        advisory=False,
+        setpoints=[{"device": "capacitor.end", "closed": True}],
+    )
+    service, opendss = VarController(site), InOpenDss(site)
+    (first,), (second,) = answer(service, 0, 0.8), service.handle(closing)
+    opendss.engine.Text.Command("edit capacitor.end states=[1]")
+    highest_pu = [opendss(0.8 * PMPP_KW, s.setpoints[0].q_kvar)[0].max() for s in (first, second)]
+    assert highest_pu[0] > 1.06 > 1.05 >= highest_pu[1]
+    assert service.handle(closing) == []
+
+    quick = VarController(site.with_settings(frame_s=1))
+    answer(quick, 0, 0.8)
+    assert quick.handle(closing) == []
 
 
 def test_a_site_without_inverters_gets_no_setpoints(tmp_path):

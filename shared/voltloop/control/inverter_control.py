@@ -9,9 +9,9 @@ import numpy as np
 from voltloop.arrays import FloatArray
 from voltloop.control.limits import InverterRatings
 from voltloop.control.optimiser import VarOptimiser, VarOptimum, VarTask
-from voltloop.control.response import inverter_output_kva
+from voltloop.control.response import after_switching, inverter_output_kva
 from voltloop.control.swings import SunSwings, bearable_part
-from voltloop.grid import FeederState
+from voltloop.grid import FeederState, Positions
 from voltloop.site import Site
 
 __all__ = ["Commands", "InverterControl", "Shortfall", "VarResult"]
@@ -67,12 +67,16 @@ class InverterControl:
         elapsed_s: float = inf,
         in_force: Commands | None = None,
         advice: Commands | None = None,
+        positions: Positions | None = None,
     ) -> VarResult:
         """Command the inverters for a state, `elapsed_s` after the commands `in_force`.
 
         Without commands in force the ramp starts from the estimated output. `advice` is the
         dispatcher's: its limits are obeyed, and its Vars settle what the objective leaves open.
+        `positions` are where taps and capacitors will be when the commands act, if they move.
         """
+        if positions is not None:
+            state = after_switching(self._feeder, state, positions)
         ratings = self._ratings
         output_kva = inverter_output_kva(self._feeder, state)
         output_kw = np.clip(output_kva.real, 0.0, ratings.rating_kva)

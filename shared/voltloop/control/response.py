@@ -1,12 +1,20 @@
 """How a feeder responds to its inverters: exactly by power flow, and to first order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from voltloop.arrays import BoolArray, ComplexArray, FloatArray, SparseMatrix
 from voltloop.errors import SolveError
-from voltloop.grid import BASE_KVA, Feeder, FeederState, Linearisation, PowerFlow, power_flow
+from voltloop.grid import (
+    BASE_KVA,
+    Feeder,
+    FeederState,
+    Linearisation,
+    Positions,
+    PowerFlow,
+    power_flow,
+)
 
 __all__: list[str] = []
 
@@ -17,6 +25,19 @@ REFRESH_AFTER_PU = 0.01
 def inverter_output_kva(feeder: Feeder, state: FeederState) -> ComplexArray:
     """What each inverter produces."""
     return -feeder.ports.total(state.port_kva)[feeder.inverter_devices]
+
+
+def after_switching(feeder: Feeder, state: FeederState, positions: Positions) -> FeederState:
+    """The state to expect once taps and capacitors have moved."""
+    rated_kva = Response(feeder, state).rated_kva
+    before, after = (
+        power_flow(feeder.network(at), rated_kva, source_emf_pu=state.source_emf_pu)
+        for at in (state.positions, positions)
+    )
+    if not after.converged:
+        raise SolveError("The feeder has no power flow at the commanded positions.")
+    voltage_pu = state.voltage_pu + after.voltage_pu - before.voltage_pu
+    return replace(state, positions=positions, voltage_pu=voltage_pu, port_kva=after.port_kva)
 
 
 class Response:
