@@ -15,15 +15,17 @@ from voltloop.dispatch.program import Builder, LimitGroup, Program
 from voltloop.dispatch.quadratic_program import Multipliers, SlackPrice
 from voltloop.dispatch.reduced import Point, first_point, tangent_or_none
 from voltloop.dispatch.results import Status
-from voltloop.dispatch.subproblem import Request, Step, Subproblem
+from voltloop.dispatch.subproblem import Curvature, Request, Step, Subproblem
 
 __all__: list[str] = []
 
 FEASIBLE_PU = 2e-7
-COST_TOLERANCE = 1e-7
+COST_TOLERANCE = 2e-7
 COST_FLOOR = 0.1  # of the cost's scale: where the cost is near zero, the tolerance applies to this
 MAX_ITERATIONS = 150
 MAX_CORRECTIONS = 6
+LEAST_PART_LEFT = 0.01  # of a step's gain, however well it was predicted
+SHORT_STEP = 0.1
 LEAST_RADIUS = 1e-8
 
 
@@ -119,6 +121,8 @@ class _Search:
         self.program, self.excess_price, self.deadline = program, excess_price, deadline
         self.radius, self.softness = 1.0, np.inf
         self.cost_scale: float | None = None
+        self.curvature: Curvature | None = None  # of the last iterate, if it still serves
+        self.arrived = False  # whether the last step left nothing worth another iteration
         self.price: SlackPrice | None = None  # `excess_price`, as a multiple of the cost's scale
 
     def run(self, guess: FloatArray, prices: Multipliers | None) -> Solution:
@@ -157,7 +161,9 @@ class _Search:
         tangent = tangent_or_none(self.program, self.point.z)
         if tangent is None:
             return "stalled"
-        subproblem = Subproblem(tangent, self.point, self.multipliers, self.cost_scale)
+        subproblem = Subproblem(
+            tangent, self.point, self.multipliers, self.cost_scale, self.curvature
+        )
         self.cost_scale = subproblem.cost_scale
         if self.excess_price is not None:
             linear = self.excess_price / subproblem.cost_scale
@@ -168,9 +174,14 @@ class _Search:
                 return proposal
             request, step = proposal
             if self._take(subproblem, request, step):
-                return None
+                return "optimal" if self.arrived else None
             self.radius = 0.3 * min(step.length, self.radius)
         return "stalled"
+
+    def _tolerance(self) -> float:
+        """The least gain that is worth an iteration."""
+        size = abs(self.point.cost) / (self.cost_scale or 1.0) + COST_FLOOR
+        return COST_TOLERANCE * (size + self._penalty(self.point.excess))
 
     def _verdict(self) -> Status:
         return "optimal" if self.point.worst <= FEASIBLE_PU else "infeasible"
@@ -189,11 +200,8 @@ class _Search:
             return (request, step) if step else self._propose_with_slacks(subproblem)
         if step is None:
             return "stalled"
-        size = abs(point.cost) / subproblem.cost_scale + COST_FLOOR
-        if self.price is not None:
-            size += self._penalty(point.excess)
         gain = self._predicted_gain(step)
-        if gain < COST_TOLERANCE * size * (1.0 if step.length < 0.99 * self.radius else 0.1):
+        if gain < self._tolerance() * (1.0 if step.length < 0.99 * self.radius else 0.1):
             self.multipliers = step.multipliers
             if feasible or (point.excess + step.change).max() > FEASIBLE_PU:
                 return self._verdict()
@@ -231,8 +239,13 @@ class _Search:
                 break
             ratio = self._gain(request, trial) / max(wanted, 1e-300)
             if ratio > 0.05:
-                if ratio > 0.6 and corrections <= 3 and tried.length > 0.99 * self.radius:
+                inside = tried.length < 0.99 * self.radius
+                if ratio > 0.6 and corrections <= 3 and not inside:
                     self.radius = min(1.0, 2 * self.radius)
+                self._keep_curvature(subproblem, tried, ratio)
+                feasible = max(self.point.worst, trial.worst) <= FEASIBLE_PU
+                left = wanted * max(abs(1 - ratio), LEAST_PART_LEFT)
+                self.arrived = feasible and inside and left < self._tolerance()
                 self.point, self.multipliers = trial, tried.multipliers
                 return True
             shrinking = 0.7 if self.point.worst <= FEASIBLE_PU else 0.9
@@ -241,6 +254,13 @@ class _Search:
             before = trial.worst
             tried = subproblem.solve(request._replace(excess=trial.excess - tried.change))
         return False
+
+    def _keep_curvature(self, subproblem: Subproblem, step: Step, ratio: float) -> None:
+        """The dearest part of an iteration is spared once, after a short step that went as planned."""
+        before, after = self.multipliers.limits, step.multipliers.limits
+        alike = abs(after - before).sum() <= 0.1 * before.sum() and abs(ratio - 1) < 0.2
+        serves = self.curvature is None and step.length < SHORT_STEP and alike
+        self.curvature = subproblem.curvature if serves else None
 
     def _predicted_gain(self, step: Step) -> float:
         excess = self.point.excess

@@ -236,7 +236,7 @@ def reduce(
 
 @kernel
 def weigh_hessians(terms: Terms, multipliers: FloatArray) -> FloatArray:
-    """Entries `h` of the Lagrangian's Hessian `W`, which is the sum of `h (e_i e_j' + e_j e_i')`."""
+    """Entries `h` of the Lagrangian's Hessian, `W` = the sum of `h (e_i e_j' + e_j e_i')`."""
     entries = np.zeros(len(terms.hessian_rows))
     for k in range(len(terms.curved_row)):
         entries[terms.curved_entry[k]] += multipliers[terms.curved_row[k]] * terms.curved_weight[k]

@@ -64,6 +64,13 @@ class Structure:
         functions = Quadratics.stack([self.equations, self.limits, self.cost])
         return compile_terms(functions, self.equations.size, self.control_count)
 
+    @cached_property
+    def control_squares(self) -> tuple[IntArray, IntArray]:
+        """The entries of the Hessian that are a control's square, and those controls."""
+        rows, states = self.terms.hessian_rows.astype(np.int64), self.equations.size
+        entries = np.flatnonzero((rows == self.terms.hessian_columns) & (rows >= states))
+        return entries, rows[entries] - states
+
     def index(self, variables: Quadratics) -> IntArray:
         """Where a builder's variables stand in `z`."""
         return self.position[variables.first]

@@ -76,11 +76,15 @@ class Tangent:
     def slope_of_sum(self, functions: IntArray, weights: FloatArray) -> FloatArray:
         return self._reduce(functions, weights, 1)[self._size :, 0] * self.program.scale
 
-    def lagrangian_hessian(self, weights: FloatArray) -> FloatArray:
-        """What `curvature` needs to know of a sum of the limits and the cost."""
+    def lagrangian_hessian(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Of a sum of the limits and the cost: what `curvature` needs, and a diagonal besides."""
         used = np.flatnonzero(weights)
         adjoint = self._reduce(used, weights[used], 1)[self._pattern.row_to, 0]
-        return kernels.weigh_hessians(self._terms, np.concatenate([-adjoint, weights]))
+        entries = kernels.weigh_hessians(self._terms, np.concatenate([-adjoint, weights]))
+        squares, controls = self.program.structure.control_squares
+        diagonal = np.zeros(len(self.program.scale))
+        diagonal[controls], entries[squares] = 2 * entries[squares], 0.0
+        return entries, diagonal * self.program.scale**2
 
     def curvature(self, hessian: FloatArray, moves: FloatArray) -> FloatArray:
         """The reduced Hessian times each column of `moves`."""

@@ -1,11 +1,13 @@
 """The convex subproblem at one iterate: a quadratic program in the move of the controls."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from voltloop.arrays import FloatArray, IntArray
+from voltloop.dispatch.low_rank import LowRankModel, Modes
 from voltloop.dispatch.quadratic_program import (
     DenseModel,
     Multipliers,
@@ -21,6 +23,7 @@ NEAR_LIMIT_PU = 2e-3
 OVERSTEP_PU = 1e-8
 MAX_SLACKS = 150
 MAX_ROUNDS = 30
+MOST_DENSE_REGIONS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,13 @@ class Step:
     change: FloatArray  # of every limit
     saving: float  # of cost, as a multiple of the cost's scale
     multipliers: Multipliers  # in units of cost
+
+
+class Curvature(NamedTuple):
+    """The reduced Hessian of the Lagrangian: a diagonal, and what the network adds."""
+
+    own: FloatArray
+    shared: FloatArray | Modes
 
 
 class Request(NamedTuple):
@@ -46,7 +56,12 @@ class Subproblem:
     """Holds only the limits that matter, and adds any that a solution would overstep."""
 
     def __init__(
-        self, tangent: Tangent, point: Point, multipliers: Multipliers, cost_scale: float | None
+        self,
+        tangent: Tangent,
+        point: Point,
+        multipliers: Multipliers,
+        cost_scale: float | None,
+        curvature: Curvature | None,
     ) -> None:
         self.tangent, self.point = tangent, point
         program = tangent.program
@@ -69,6 +84,7 @@ class Subproblem:
                 edges.bound - edges.p_weight * u[edges.p] - edges.q_weight * u[edges.q], 0.0
             ),
         )
+        self.curvature = curvature or self._find_curvature()
         self._model = self._quadratic_model()
 
     def solve(self, request: Request) -> Step | None:
@@ -112,13 +128,23 @@ class Subproblem:
         return Rows(slopes, room, guess), pooled, weights
 
     def _quadratic_model(self) -> QuadraticModel:
-        tangent, multipliers = self.tangent, self._multipliers
-        program, count = tangent.program, len(self._gradient)
-        hessian = tangent.lagrangian_hessian(np.append(multipliers.limits, 1 / self.cost_scale))
-        diagonal = program.regions.curvature(multipliers.edges, count) * program.scale**2
-        curvature = tangent.curvature(hessian, np.eye(count)) + np.diag(diagonal)
+        program, multipliers = self.tangent.program, self._multipliers
+        diagonal = program.regions.curvature(multipliers.edges, len(self._gradient))
+        diagonal = diagonal * program.scale**2 + self.curvature.own
+        if isinstance(self.curvature.shared, Modes):
+            return LowRankModel(self._gradient, diagonal, self.curvature.shared, self._edges)
+        hessian = self.curvature.shared + np.diag(diagonal)
         active = self._slopes[multipliers.limits[self._limits] > 0]
-        return DenseModel(self._gradient, curvature, self._edges, multipliers, active)
+        return DenseModel(self._gradient, hessian, self._edges, multipliers, active)
+
+    def _find_curvature(self) -> Curvature:
+        tangent, count = self.tangent, len(self._gradient)
+        hessian, own = tangent.lagrangian_hessian(
+            np.append(self._multipliers.limits, 1 / self.cost_scale)
+        )
+        if len(tangent.program.regions.p) > MOST_DENSE_REGIONS:
+            return Curvature(own, Modes.of(partial(tangent.curvature, hessian), count))
+        return Curvature(own, tangent.curvature(hessian, np.eye(count)))
 
 
 def worst_limits(excess: FloatArray, above: float, count: int) -> IntArray:

@@ -1,0 +1,203 @@
+"""The subproblem of a feeder with hundreds of inverters, where a dense Hessian is too slow.
+
+Each inverter's own cost and circle make a diagonal, and the network adds a few modes that all
+share. An interior-point method then needs only 2 x 2 blocks and one small dense system:
+
+    minimise  g x + x (D + U' L U) x / 2 + a t + t**2 / (2 e)
+    such that  E x <= b,  G x - t <= h,  t >= 0
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from voltloop.arrays import FloatArray
+from voltloop.dispatch.quadratic_program import LEAST_CURVATURE, Multipliers, Rows, SlackPrice
+from voltloop.dispatch.regions import Edges
+
+__all__: list[str] = []
+
+RANK = 16
+HARD_PRICE = 1e4  # of the slack of a hard limit whose slopes have length one
+FIRST_GAP = 0.3
+MAX_STEPS = 60
+SOLVED_GAP, SOLVED_RESIDUAL, FAIR_GAP = 1e-10, 1e-8, 1e-7
+
+
+class Modes(NamedTuple):
+    """A symmetric matrix, to about `vectors.T @ diag(values) @ vectors`."""
+
+    values: FloatArray
+    vectors: FloatArray
+
+    @classmethod
+    def of(cls, times: Callable[[FloatArray], FloatArray], size: int) -> "Modes":
+        """The largest modes, from two products with random and then with orthonormal columns."""
+        basis = np.linalg.qr(times(np.random.default_rng(0).standard_normal((size, RANK))))[0]
+        values, turn = np.linalg.eigh(basis.T @ times(basis))
+        kept = abs(values) > 1e-12
+        return cls(values[kept], (basis @ turn).T[kept])
+
+
+class LowRankModel:
+    """A `QuadraticModel` whose Hessian is a diagonal plus a few modes."""
+
+    def __init__(
+        self, gradient: FloatArray, diagonal: FloatArray, modes: Modes, edges: Edges
+    ) -> None:
+        values, vectors = modes
+        left_out = abs(values).min() if len(values) == RANK else 0.0
+        self._gradient, self._edges, self._vectors = gradient, edges, vectors
+        self._diagonal = np.maximum(diagonal, max(left_out, LEAST_CURVATURE))
+        falling = (vectors * np.sqrt(np.maximum(-values, 0.0))[:, None]) / np.sqrt(self._diagonal)
+        depth = np.linalg.eigvalsh(falling @ falling.T).max(initial=0.0)
+        self._values = np.where(values < 0, values * 0.9 / max(depth, 0.9), values)  # convex
+
+    def value(self, move: FloatArray) -> float:
+        return float(move @ (self._gradient + 0.5 * self._curvature(move)))
+
+    def solve(
+        self, rows: Rows, lower: FloatArray, upper: FloatArray, slack_price: SlackPrice | None
+    ) -> tuple[FloatArray, Multipliers] | None:
+        count, each = len(lower), np.arange(len(lower))
+        ones, zeros = np.ones(count), np.zeros(count)
+        sides = (Edges(each, each, ones, zeros, upper), Edges(each, each, -ones, zeros, -lower))
+        local = Edges(*map(np.concatenate, zip(*sides, self._edges, strict=True)))
+        length = np.maximum(np.linalg.norm(rows.slopes, axis=1), 1e-9)
+        if slack_price is None:
+            linear, stiffness = np.full(len(length), HARD_PRICE), np.ones(len(length))
+        else:
+            linear, stiffness = slack_price.linear * length, length**2 / slack_price.softness
+        soft = _SoftRows(rows.slopes / length[:, None], rows.room / length, linear, stiffness)
+        found = self._interior_point(local, soft, np.clip(0.0, lower, upper))
+        if found is None:
+            return None
+        move, prices = found
+        if slack_price is None and (rows.slopes @ move - rows.room).max(initial=0.0) > 1e-8:
+            return None
+        above, below, edges, limits, _ = np.split(
+            prices, np.cumsum([count, count, len(self._edges.p), len(length)])
+        )
+        return np.clip(move, lower, upper), Multipliers(limits / length, edges, above - below)
+
+    def _curvature(self, x: FloatArray) -> FloatArray:
+        return self._diagonal * x + (self._values * (self._vectors @ x)) @ self._vectors
+
+    def _interior_point(
+        self, local: Edges, soft: "_SoftRows", x: FloatArray
+    ) -> tuple[FloatArray, FloatArray] | None:
+        """Mehrotra's method. `gap` and `price` run over the edges, the rows and the slacks `t`."""
+        system = _NewtonSystem(self._diagonal, Modes(self._values, self._vectors), local, soft)
+        of_edges, of_rows, of_slacks = system.parts
+        room = np.concatenate([local.bound - _along(local, x), soft.room - soft.slopes @ x])
+        gap = np.concatenate(
+            [np.clip(room, FIRST_GAP, 1e3), FIRST_GAP**2 / (FIRST_GAP + soft.linear)]
+        )
+        price = FIRST_GAP**2 / gap
+        for _ in range(MAX_STEPS):
+            t, mean = gap[of_slacks], gap @ price / len(gap)
+            pull = _spread(local, price[of_edges], len(x)) + price[of_rows] @ soft.slopes
+            residuals = (
+                self._gradient + self._curvature(x) + pull,
+                _along(local, x) + gap[of_edges] - local.bound,
+                soft.slopes @ x - t + gap[of_rows] - soft.room,
+                soft.linear + soft.stiffness * t - price[of_rows] - price[of_slacks],
+            )
+            error = max(abs(part).max(initial=0.0) for part in residuals[1:3])
+            if mean < SOLVED_GAP and error < SOLVED_RESIDUAL:
+                break
+            system.factor(gap, price)
+            _, gap_step, price_step = system.step(residuals, -gap * price)
+            reach = _reach(gap, gap_step, price, price_step)
+            reached = (gap + reach * gap_step) @ (price + reach * price_step) / len(gap)
+            centre = max(mean * (reached / mean) ** 3, 0.1 * SOLVED_GAP)
+            wanted = centre - gap * price - reach * gap_step * price_step
+            x_step, gap_step, price_step = system.step(residuals, wanted)
+            reach = 0.995 * _reach(gap, gap_step, price, price_step)
+            if not np.isfinite(reach * x_step.sum()):
+                break
+            x, gap, price = x + reach * x_step, gap + reach * gap_step, price + reach * price_step
+        if not (mean < FAIR_GAP and error < SOLVED_RESIDUAL):
+            return None
+        return x, np.where(price > gap, price, 0.0)
+
+
+class _SoftRows(NamedTuple):
+    slopes: FloatArray
+    room: FloatArray
+    linear: FloatArray
+    stiffness: FloatArray
+
+
+class _NewtonSystem:
+    """The interior-point step, with all but the modes and the rows eliminated."""
+
+    def __init__(self, diagonal: FloatArray, modes: Modes, local: Edges, soft: _SoftRows) -> None:
+        self._diagonal, self._modes, self._local, self._soft = diagonal, modes, local, soft
+        self._partner = np.arange(len(diagonal))
+        paired = local.p != local.q
+        self._partner[local.p[paired]] = local.q[paired]
+        self._partner[local.q[paired]] = local.p[paired]
+        self._dense = np.concatenate([modes.vectors, soft.slopes])
+        self._dense_of_partner = self._dense[:, self._partner]
+        edges, rows = len(local.p), len(local.p) + len(soft.room)
+        self.parts = slice(edges), slice(edges, rows), slice(rows, None)
+
+    def factor(self, gap: FloatArray, price: FloatArray) -> None:
+        local, size = self._local, len(self._diagonal)
+        self._gap, self._price = gap, price
+        self._of_edges, self._of_rows, of_slacks = self._split(price / gap)
+        on_p, on_q = self._of_edges * local.p_weight, self._of_edges * local.q_weight
+        own = self._diagonal + np.bincount(local.p, on_p * local.p_weight, size)
+        own += np.bincount(local.q, on_q * local.q_weight, size)
+        shared = np.bincount(local.p, on_p * local.q_weight, size)
+        shared += shared[self._partner]
+        other = own[self._partner]
+        determinant = np.maximum(own * other - shared**2, 1e-15 * own * other)
+        self._own, self._shared = other / determinant, -shared / determinant
+        self._reduced = self._dense * self._own + self._dense_of_partner * self._shared
+        self._give = 1 / (self._soft.stiffness + of_slacks)
+        corner = np.concatenate([1 / self._modes.values, 1 / self._of_rows + self._give])
+        small = self._reduced @ self._dense.T + np.diag(corner)
+        self._factors = lapack.dgetrf(small)[:2] if len(small) else None
+
+    def step(
+        self, residuals: tuple[FloatArray, ...], wanted: FloatArray
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Steps of `x`, the gaps and the prices. `wanted` is the change of gap times price."""
+        of_x, of_edges, of_rows, of_slacks = residuals
+        local, rank = self._local, len(self._modes.values)
+        at_edges, at_rows, at_slacks = self._split(wanted / self._gap)
+        force = -of_x - _spread(local, at_edges + self._of_edges * of_edges, len(of_x))
+        x_step = self._own * force + self._shared * force[self._partner]
+        t_step = self._give * (at_slacks - of_slacks)
+        dense_step = self._dense @ x_step
+        dense_step[rank:] += of_rows - t_step + at_rows / self._of_rows
+        if self._factors:
+            dense_step = lapack.dgetrs(*self._factors, dense_step)[0]
+        x_step -= dense_step @ self._reduced
+        t_step += self._give * dense_step[rank:]
+        row_step = (at_rows - dense_step[rank:]) / self._of_rows
+        gap_step = np.concatenate([-of_edges - _along(local, x_step), row_step, t_step])
+        return x_step, gap_step, (wanted - self._price * gap_step) / self._gap
+
+    def _split(self, values: FloatArray) -> list[FloatArray]:
+        return [values[part] for part in self.parts]
+
+
+def _along(edges: Edges, x: FloatArray) -> FloatArray:
+    return edges.p_weight * x[edges.p] + edges.q_weight * x[edges.q]
+
+
+def _spread(edges: Edges, prices: FloatArray, size: int) -> FloatArray:
+    on_p = np.bincount(edges.p, edges.p_weight * prices, size)
+    return np.asarray(on_p + np.bincount(edges.q, edges.q_weight * prices, size))
+
+
+def _reach(
+    gap: FloatArray, gap_step: FloatArray, price: FloatArray, price_step: FloatArray
+) -> float:
+    """The longest part of a step that leaves gaps and prices positive."""
+    return 1 / max(1.0, float(-(gap_step / gap).min()), float(-(price_step / price).min()))
