@@ -262,7 +262,7 @@ def test_what_is_no_model_gets_that_said(tmp_path, content, cause):
     ],
 )
 def test_a_model_that_opendss_cannot_solve_gets_that_said(tmp_path, line):
-    with pytest.raises((SolveError, InputError), match="OpenDSS (cannot solve|says)"):
+    with pytest.raises((SolveError, InputError), match=r"OpenDSS (cannot solve|says)"):
         compiled(tmp_path, CLEAN + line)
 
 

@@ -80,6 +80,12 @@ def test_of_two_values_at_one_time_the_later_is_used_and_named(tmp_path):
     assert "from row 5: head.va repeats a time with another value" in warnings[1]
 
 
+def test_a_row_that_is_cut_short_is_named(tmp_path):
+    warnings = []
+    assert read(saved(tmp_path, WIDE.removesuffix(",3\n")), warnings)[2].values["größe.q"] is None
+    assert "row 4 has fewer cells than the header" in warnings[0]
+
+
 def test_unknown_points_are_left_out_and_named(tmp_path):
     warnings = []
     rows = read(saved(tmp_path, LONG.replace("head.va", "haed.va")), warnings)

@@ -34,7 +34,7 @@ def command(
 ) -> None:
     """Write a site.yaml and a proposed point list for an OpenDSS model."""
     from voltloop.site.new_site import write_site
-    from voltloop_services.cli.check import counts_of, summary_of
+    from voltloop_services.cli.check_report import counts_of, summary_of
 
     site = write_site(model, folder, name=name, time_zone=time_zone, overwrite=force)
     for warning in site.feeder.warnings:

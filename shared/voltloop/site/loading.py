@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,12 @@ __all__ = ["example_names", "find_site", "load_site", "read_settings"]
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 SITE_FILES = ("site.yaml", "site.yml")
+KEYS_THAT_NAME_ELEMENTS = (
+    ("dispatch", "current_limits_a"),
+    ("dispatch", "generators"),
+    ("dispatch", "capacitors"),
+    ("scheduling", "fixed"),
+)
 
 
 def example_names() -> list[str]:
@@ -57,19 +64,39 @@ def load_site(where: str | Path, /, **changes: Any) -> Site:
     `changes` are keys of site.yaml, with a dict for a section. Raises `InputError` with the
     faults of all the site's files, or `SolveError` if OpenDSS cannot solve the model.
     """
-    loaded = load_leniently(find_site(where), changes)
-    if loaded.site:
-        return loaded.site
-    if loaded.unsolved and not loaded.faults:
-        raise loaded.unsolved
-    raise InputError.of(loaded.faults)
+    path = find_site(where)
+    found, file = _Findings(), SettingsFile(shown(path))
+    settings: Settings | None = None
+    feeder: Feeder | None = None
+    listed = PointList()
+    with found.gathering():
+        file = SettingsFile.read(path)
+        settings = file.settings(changes)
+    keys = {**file.keys, **changes}
+
+    with found.gathering():
+        if points_path := _named_file(file, keys, "points", path.parent):
+            listed = read_point_list(points_path, _table_settings(settings, keys))
+    with found.gathering():
+        if model_path := _named_file(file, keys, "model", path.parent):
+            tapped = [point.at for point in listed.points if point.kind == "tap"]
+            feeder = import_opendss(model_path, tapped)
+
+    if settings and feeder:
+        found.faults += _unknown_elements(file, settings, feeder)
+    points, locations, misplaced = (
+        place_points(feeder, listed.points, listed.places) if feeder else ((), (), [])
+    )
+    found.faults += sorted(listed.faults + misplaced, key=_row)
+    if found.faults or not (settings and feeder):
+        raise found.error()
+    return Site(settings, feeder, points, locations, path.parent, tuple(listed.warnings))
 
 
 @dataclass
-class Loaded:
-    """A site, or else all that is wrong with it."""
+class _Findings:
+    """Lets loading go on past each fault, as far as what is left allows."""
 
-    site: Site | None = None
     faults: list[Fault] = field(default_factory=list)
     unsolved: SolveError | None = None
 
@@ -82,34 +109,11 @@ class Loaded:
         except SolveError as error:
             self.unsolved = error
 
-
-def load_leniently(path: Path, changes: Mapping[str, Any]) -> Loaded:
-    """Go on past each fault, as far as what is left allows."""
-    loaded, file = Loaded(), SettingsFile(shown(path))
-    settings: Settings | None = None
-    feeder: Feeder | None = None
-    listed = PointList()
-    with loaded.gathering():
-        file = SettingsFile.read(path)
-        settings = file.settings(changes)
-    keys = {**file.keys, **changes}
-
-    with loaded.gathering():
-        if points_path := _named_file(file, keys, "points", path.parent):
-            listed = read_point_list(points_path, _table_settings(settings, keys))
-    with loaded.gathering():
-        if model_path := _named_file(file, keys, "model", path.parent):
-            tapped = [point.at for point in listed.points if point.kind == "tap"]
-            feeder = import_opendss(model_path, tapped)
-
-    points, locations, misplaced = (
-        place_points(feeder, listed.points, listed.places) if feeder else ((), (), [])
-    )
-    loaded.faults += sorted(listed.faults + misplaced, key=_row)
-    if settings and feeder and not loaded.faults:
-        warnings = tuple(listed.warnings)
-        loaded.site = Site(settings, feeder, points, locations, path.parent, warnings)
-    return loaded
+    def error(self) -> InputError | SolveError:
+        if not self.unsolved:
+            return InputError.of(self.faults)
+        place, _, cause = str(self.unsolved).partition(": ")
+        return InputError(place, cause, more=self.faults) if self.faults else self.unsolved
 
 
 def _named_file(file: SettingsFile, keys: Mapping[str, Any], key: str, folder: Path) -> Path | None:
@@ -121,6 +125,17 @@ def _named_file(file: SettingsFile, keys: Mapping[str, Any], key: str, folder: P
     fix = similar_file(folder / written.replace("\\", "/"))
     cause = f"{key} is {written[:200]}, which does not exist (paths start at {file.name})."
     raise InputError(file.place(key), cause, fix)
+
+
+def _unknown_elements(file: SettingsFile, settings: Settings, feeder: Feeder) -> Iterator[Fault]:
+    known = feeder.branch_index.keys() | feeder.device_index.keys()
+    for section, key in KEYS_THAT_NAME_ELEMENTS:
+        unknown = (n for n in getattr(getattr(settings, section), key) if n.lower() not in known)
+        for name in islice(unknown, 10):
+            in_full = [k for k in sorted(known) if k.partition(".")[2] == name.lower()]
+            fix = did_you_mean(in_full[0] if in_full else name, known, "Write its class and name.")
+            cause = f"{section}.{key} names {name[:80]}, which is not in the model."
+            yield Fault(file.place(section, key), cause, fix)
 
 
 def _table_settings(settings: Settings | None, keys: Mapping[str, Any]) -> TableSettings:

@@ -19,6 +19,7 @@ from voltloop.user_files import find_file
 
 __all__: list[str] = []
 
+COLUMNS = ("point", "kind", "at", "phase", "sigma", "terminal", "meter")
 SITE_YAML = """\
 # A Voltloop site. Paths start at this file. `voltloop check` finds any fault in it, and
 # docs/configuration.md lists every key. A key that is commented out shows its default.
@@ -73,7 +74,7 @@ def write_site(
     points = propose_points(feeder)[:MAX_POINTS]
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        (folder / "points.csv").write_text(_points_csv(points), encoding=_encoding_for(points))
+        (folder / "points.csv").write_text(points_csv(points), encoding=_encoding_for(points))
         (folder / "site.yaml").write_text(_site_yaml(settings), encoding="utf-8")
     except OSError as error:
         fix = "Name a folder that you may write to."
@@ -111,14 +112,14 @@ def _encoding_for(points: Sequence[Point]) -> str:
     return "utf-8" if all(f"{p.name}{p.at}".isascii() for p in points) else "utf-8-sig"
 
 
-def _points_csv(points: Sequence[Point]) -> str:
+def points_csv(points: Sequence[Point]) -> str:
+    """Proposed points, which have a percentage for a sigma and no scale."""
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["point", "kind", "at", "phase", "sigma", "terminal", "meter"])
-    for point in points:
-        sigma = "" if point.is_position else f"{100 * point.sigma:g}%"
-        terminal = point.terminal if point.terminal > 1 else ""
-        writer.writerow(
-            [point.name, point.kind, point.at, point.phase, sigma, terminal, point.meter]
-        )
+    csv.writer(text, lineterminator="\n").writerows([COLUMNS, *map(cells_of, points)])
     return text.getvalue()
+
+
+def cells_of(point: Point) -> list[str]:
+    sigma = "" if point.is_position else f"{100 * point.sigma:g}%"
+    terminal = str(point.terminal) if point.terminal > 1 else ""
+    return [point.name, point.kind, point.at, point.phase, sigma, terminal, point.meter]

@@ -101,13 +101,13 @@ class _RowReader:
             return None, list(error.faults)
         text = dict.fromkeys(OPTIONAL, "") | {n: cells[k].strip() for n, k in self._columns.items()}
         readers: dict[str, Callable[[], Any]] = {
-            "name": lambda: _name(as_name(text["point"]), "point"),
+            "name": lambda: _name(text["point"], "point"),
             "kind": lambda: _kind(text["kind"]),
-            "at": lambda: _name(as_name(text["at"]), "at"),
+            "at": lambda: _name(text["at"], "at"),
             "phase": lambda: _phase(text["phase"]),
             "terminal": lambda: self._terminal(text["terminal"]),
             "sigma": lambda: self._sigma(text["sigma"], fields.get("kind")),
-            "meter": lambda: text["meter"] and _name(as_name(text["meter"]), "meter"),
+            "meter": lambda: text["meter"] and _name(text["meter"], "meter"),
             "scale": lambda: self._scale(text["scale"]),
             "calibration": lambda: self._calibration(text["calibration"]),
         }
@@ -130,7 +130,8 @@ class _RowReader:
     def _number(self, text: str, column: str) -> float:
         value = self._numbers.read(text)
         if not isfinite(value):
-            raise InputError("", f"{column} is {quoted(text)}, which is not a number.", "Mend it.")
+            cause = f"{column} is {quoted(text)}, which is not a number."
+            raise InputError("", cause, "Write a number, or leave it empty for 1.")
         return value
 
     def _sigma(self, text: str, kind: str | None) -> float:
@@ -184,8 +185,8 @@ def _name(name: str, column: str) -> str:
         raise InputError("", f"{column} is empty.", "Fill it in, or remove the row.")
     if len(name) > MAX_NAME_CHARACTERS or not name.isprintable():
         fix = f"Use up to {MAX_NAME_CHARACTERS} characters, without tabs or line breaks."
-        raise InputError("", f"{column} is {quoted(ascii(name)[1:-1])}, which is no name.", fix)
-    return name
+        raise InputError("", f"{column} is {quoted(name)}, which is no name.", fix)
+    return name.lower()
 
 
 def _kind(text: str) -> str:

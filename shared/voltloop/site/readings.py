@@ -92,6 +92,9 @@ class _PointFinder:
         times = time_columns(self._table)
         named = ((k, name) for k, name in enumerate(self._table.header) if name and k not in times)
         found = {k: index for k, name in named if (index := self.find(name)) is not None}
+        if not found and "point" in self._table.columns:
+            fix = "The header should be like: time,point,value"
+            raise InputError(self._table.header_place, "the header has no column value.", fix)
         if not found:
             raise self.none_known()
         return found

@@ -85,6 +85,9 @@ class TimeSeries:
             "is a heading or a total, and is left out": self._skipped,
             "repeats a time with another value; the later row is used": self._conflicts,
         }
+        if row := self._table.first_short_row:
+            short = "has fewer cells than the header, so its last columns count as missing"
+            tallies[short] = Tally(1, self._table.place(row))
         return [
             f"{tally.first} {what}" + (f" ({tally.count:,} in all)." if tally.count > 1 else ".")
             for what, tally in tallies.items()

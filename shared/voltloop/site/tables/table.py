@@ -61,7 +61,10 @@ def without_unit(name: str) -> tuple[str, str]:
 
 
 def quoted(cell: str) -> str:
-    return f'"{cell[:40]}..."' if len(cell) > 40 else f'"{cell.strip()}"'
+    """A cell for a message: short, and on one line."""
+    text = cell.strip()
+    start = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[:40])
+    return f'"{start}..."' if len(text) > 40 else f'"{start}"'
 
 
 def option_fix(key: str, values: str) -> str:
@@ -77,6 +80,7 @@ class Table:
         self.name = shown(self.path)
         self.settings = settings
         self.guessed_encoding = False
+        self.first_short_row = 0  # of those read so far that have fewer cells than the header
         self._layout = layout
         with open_file(self.path, layout.max_bytes) as file:
             self._is_workbook = file.read(4) == b"PK\x03\x04"
@@ -111,6 +115,8 @@ class Table:
         for number, cells in dropwhile(lambda row: row[0] <= self._header.row, rows):
             self._check_rows(number)
             if cells[0].strip() or "".join(cells).strip():
+                if len(cells) < width and any(self.header[len(cells) :]) and not self._is_workbook:
+                    self.first_short_row = self.first_short_row or number
                 yield number, cells + [""] * (width - len(cells)) if len(cells) < width else cells
 
     def check_width(self, row: int, cells: list[str]) -> None:

@@ -1,0 +1,65 @@
+"""What `voltloop init` and `voltloop check` say of a site."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+from voltloop.estimation import Observability, ProposedMeter
+from voltloop.site import Site
+from voltloop.site.advice import listed
+from voltloop.site.new_site import COLUMNS, cells_of, points_csv
+
+__all__: list[str] = []
+
+MOST_AREAS_SHOWN = 8
+
+
+def counts_of(site: Site) -> dict[str, int]:
+    feeder = site.feeder
+    return {
+        "buses": len(feeder.buses),
+        "nodes": len(feeder.nodes),
+        "loads": len(feeder.loads),
+        "pv_systems": len(feeder.inverters),
+        "regulators": len(feeder.regulators),
+        "capacitors": len(feeder.capacitors),
+        "points": len(site.points),
+    }
+
+
+def summary_of(site: Site) -> str:
+    parts = []
+    for plural, count in counts_of(site).items():
+        singular = "bus" if plural == "buses" else plural.removesuffix("s")
+        parts.append(f"{count:,} {singular if count == 1 else plural}".replace("pv_", "PV "))
+    return f"{site.name}: {', '.join(parts)}."
+
+
+def seen_as_json(seen: Observability) -> dict[str, Any]:
+    result = asdict(seen)
+    del result["sigma_pu"]
+    if seen.best_meter:
+        rows = seen.best_meter.points
+        result["best_meter"]["points"] = [
+            dict(zip(COLUMNS, cells_of(p), strict=True)) for p in rows
+        ]
+    return result
+
+
+def seen_as_text(seen: Observability) -> Iterator[str]:
+    yield f"Voltage uncertainty (one sigma) with these meters and no forecast:\n{_sigmas(seen)}."
+    yield "Areas that the meters see poorly:" if seen.poor_areas else "No area is seen poorly."
+    for area in seen.poor_areas[:MOST_AREAS_SHOWN]:
+        yield f"  {area.sigma_pu:.5f} pu  {listed(area.buses, 6)}"
+    if len(seen.poor_areas) > MOST_AREAS_SHOWN:
+        yield f"  and {len(seen.poor_areas) - MOST_AREAS_SHOWN:,} more areas, which --json lists"
+    if seen.unchecked_points:
+        yield f"No other point would show up a fault in {listed(seen.unchecked_points)}."
+    if meter := seen.best_meter:
+        yield f"\nOne more voltage meter would help most at bus {meter.bus}:"
+        yield f"{_sigmas(meter)}. Its points would be:"
+        yield from (f"  {line}" for line in points_csv(meter.points).splitlines())
+
+
+def _sigmas(of: Observability | ProposedMeter) -> str:
+    return f"{of.mean_sigma_pu:.5f} pu on average, {of.worst_sigma_pu:.5f} pu at worst"
