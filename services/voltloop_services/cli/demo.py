@@ -33,7 +33,6 @@ def command(
     speed: Annotated[
         float | None,
         typer.Option(
-            min=0,
             show_default=f"{WATCHABLE_SPEED:g}, or 0 if headless",
             help="How many times faster than life. 0 is as fast as it goes.",
         ),
@@ -69,6 +68,10 @@ def command(
         start_hour = PLANT_START_HOUR if plant_only else 12 - hours / 2
     if not 0 <= start_hour < 24:
         raise InputError("--start-hour", f"{start_hour:g} is not in a day.", "Give 0 to 23.9.")
+    if speed is not None and not (speed == 0 or speed >= 1):
+        raise InputError(
+            "--speed", f"{speed:g} is not a speed.", "Give 1 or more, or 0 for no pause."
+        )
     if plant_only and not kafka:
         raise InputError("--plant-only", "needs a broker to publish to.", "Add --kafka HOST:PORT.")
 

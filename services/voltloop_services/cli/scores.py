@@ -41,4 +41,4 @@ def print_scores(simulation: Simulation, *, as_json: bool) -> None:
         results.print(f"{RUN_TITLES[name]}: {RUN_NOTES[name]}", style="dim")
     results.print(NODE_MINUTE, style="dim")
     if "voltloop" in scores:
-        results.print(f"\n{accuracy(scores['voltloop'])}")
+        results.print(f"\n{accuracy(scores['voltloop'])}", soft_wrap=True)

@@ -42,8 +42,8 @@ def accuracy(score: Score) -> str:
     if score.v_rmse_pu is None:
         return "Voltloop made no estimate."
     return (
-        f"Estimates were within {score.v_rmse_pu:.4f} pu (RMS) of the true voltages, "
-        f"and {score.coverage_95:.0%} of the 95% intervals held them."
+        f"Estimates erred by {score.v_rmse_pu:.4f} pu (RMS); "
+        f"{score.coverage_95:.0%} of their 95% intervals held the truth."
     )
 
 

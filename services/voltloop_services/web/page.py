@@ -26,9 +26,9 @@ _json = partial(
 )
 
 
-def mount(app: web.Application, sites: Sites, source: Source | None = None) -> None:
+def mount(app: web.Application, sites: Sites, source: Source) -> None:
     """Serve the page at `/`. Its own routes, under `/page`, may change with it."""
-    app[WATCHES] = watches = Watches(source or Hub(), sites)
+    app[WATCHES] = watches = Watches(source, sites)
 
     async def while_serving(_: web.Application) -> AsyncIterator[None]:
         # Every worker on Kafka serves the page, so there a feeder is followed only once it is seen.

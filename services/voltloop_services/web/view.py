@@ -65,7 +65,7 @@ class FeederView:
 
     def moment(self) -> dict[str, Any]:
         """The present."""
-        estimate, zone = self._estimate, self.site.zone
+        estimate, zone, points = self._estimate, self.site.zone, len(self.site.points)
         alarms = sorted(self._alarms.values(), key=lambda alarm: alarm.time, reverse=True)
         alarms.sort(key=lambda alarm: SEVERITIES.index(alarm.severity))
         v_pu, sigma_pu = self._voltages or (None, None)
@@ -74,7 +74,7 @@ class FeederView:
             "status": self._status,
             "v": whole_parts(v_pu),
             "sigma": whole_parts(sigma_pu),
-            "points": estimate and [estimate.points_used, len(self.site.points)],
+            "points": estimate and [points - estimate.points_missing, points],
             "opened": estimate.opened if estimate else sorted(self.site.feeder.positions.opened),
             "inverters": self._inverter_rows(),
             "switchgear": self._switchgear_rows(),

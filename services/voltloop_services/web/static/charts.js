@@ -11,7 +11,7 @@ const COLOURS = {
 const FONT = getComputedStyle(document.body).fontFamily;
 
 const AXIS = {
-  gridcolor: RULE, linecolor: "#c9d1d9", zeroline: false, automargin: true,
+  gridcolor: RULE, linecolor: "#c9d1d9", zeroline: false, automargin: true, ticklabelstandoff: 4,
   title: { font: { size: 12 }, standoff: 8 },
 };
 const THEME = {

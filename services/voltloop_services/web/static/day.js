@@ -28,7 +28,7 @@ class DayCharts {
       {
         xaxis: { type: "date", range, nticks: 5, tickfont: { size: 11 }, automargin: false, hoverformat: "%Y-%m-%d %H:%M:%S", tickformatstops: TIME_TICKS },
         yaxis: { nticks: 5, fixedrange: true, tickfont: { size: 11 }, automargin: false, ...yaxis },
-        margin: { l: 38, r: 6, t: 6, b: 22 },
+        margin: { l: 40, r: 6, t: 6, b: 22 },
         shapes: [...shapes, ...marks],
         showlegend: false,
         hovermode: "x unified",

@@ -2,7 +2,7 @@
 // The feeder on a canvas, which stays quick with thousands of buses. Drag pans, Ctrl and the wheel
 // zoom, and a double click shows all of it again.
 
-const VOLTAGE_RAMP = ["#0b4a8b", "#4d9ad0", "#c3cad1", "#eda33c", "#b3410a"];
+const VOLTAGE_RAMP = ["#1f6fb5", "#86b6d9", "#bfc7cf", "#e8c48a", "#e8890c"];
 const SIGMA_RAMP = ["#cfd8dc", "#8c96c6", "#88419d", "#4d004b"];
 const ZONE_COLOURS = [COLOURS.blue, COLOURS.orange, COLOURS.green, COLOURS.purple, COLOURS.sky, COLOURS.vermilion];
 const NO_VALUE = "#e1e6eb";
@@ -32,7 +32,7 @@ class FeederMap {
     this.colouring = "voltage";
     this.zoom = { factor: 1, x: 0, y: 0 };
     this.pointer = null;
-    byId("symbols").append(...symbolLegend(new Set([...feeder.symbols.map(([kind]) => kind), "outside"])));
+    byId("symbols").append(...symbolLegend(new Set([...feeder.symbols.map(([kind]) => kind), "above", "below"])));
     byId("colouring").querySelector("[value=zone]").hidden = !feeder.zones.length;
     this.listen();
   }
@@ -97,8 +97,8 @@ class FeederMap {
     const visible = this.x.flatMap((x, bus) => (x > 0 && x < width && this.y[bus] > 0 && this.y[bus] < height ? bus : []));
     const size = Math.min(Math.max((150 / visible.length) ** 0.25, 0.45), 1);
     this.drawLines(context, this.busColours(), size, visible);
-    this.drawSymbols(context, size, visible);
-    if (visible.length <= MOST_LABELS) this.drawLabels(context, visible);
+    const symbols = this.drawSymbols(context, size, visible);
+    if (visible.length <= MOST_LABELS) this.drawLabels(context, visible, symbols);
     this.explain();
   }
 
@@ -141,7 +141,11 @@ class FeederMap {
     explain("each bus's phase nearest a limit", `${feeder.low}`, ramp(VOLTAGE_RAMP), `${feeder.high} pu`);
     const share = (node) => (v[node] - feeder.low) / (feeder.high - feeder.low);
     const farther = (a, b) => (Math.abs(a - 0.5) > Math.abs(b - 0.5) ? a : b);
-    return eachBus((nodes) => shade(VOLTAGE_SHADES, nodes.map(share).reduce(farther)));
+    return eachBus((nodes) => {
+      const worst = nodes.map(share).reduce(farther);
+      if (worst < 0 || worst > 1) return worst < 0 ? TOO_LOW : TOO_HIGH;
+      return shade(VOLTAGE_SHADES, worst);
+    });
   }
 
   drawLines(context, colours, size, visible) {
@@ -190,17 +194,21 @@ class FeederMap {
     const marked = new Set(); // one mark in each small square, or they would hide the feeder
     for (const bus of this.colouring === "voltage" ? visible.filter(isOutside) : []) {
       const square = `${Math.round(x[bus] / 22)} ${Math.round(y[bus] / 22)}`;
-      if (!marked.has(square)) drawSymbol(context, "outside", x[bus], y[bus], Math.max(size, 0.7));
+      const kind = feeder.nodesAt[bus].some((node) => this.voltages.v[node] > feeder.high) ? "above" : "below";
+      if (!marked.has(square)) drawSymbol(context, kind, x[bus], y[bus], Math.max(size, 0.7));
       marked.add(square);
     }
     const large = Math.max(size, 0.7);
+    const places = [];
     for (const [bus, kinds] of feeder.symbolsAt) {
       if (kinds.meter) drawSymbol(context, "meter", x[bus], y[bus], size);
       ["source", "regulator", "capacitor", "pv"].filter((kind) => kinds[kind]).forEach((kind, k) => {
         const [right, up] = kind === "source" ? [0, 0] : this.sideOf(bus).map((d) => d * (19 + 17 * k) * large);
         drawSymbol(context, kind, x[bus] + right, y[bus] + up, kind === "source" ? 1 : large);
+        places.push([x[bus] + right, y[bus] + up]);
       });
     }
+    return places;
   }
 
   /** The direction from a bus in which there is most room beside its lines. */
@@ -220,17 +228,30 @@ class FeederMap {
     return sides.reduce((best, side) => (room(side) > room(best) + 0.5 ? side : best));
   }
 
-  drawLabels(context, visible) {
+  /** Name each bus where there is room between the lines, the `symbols` and the other names. */
+  drawLabels(context, visible, symbols) {
     Object.assign(context, { font: `10.5px ${FONT}`, fillStyle: QUIET, textBaseline: "top" });
-    const taken = visible.map((bus) => [this.x[bus] - 5, this.y[bus] - 5, this.x[bus] + 5, this.y[bus] + 5]);
+    const around = (x, y, reach) => [x - reach, y - reach, x + reach, y + reach];
+    const taken = [...visible.map((bus) => around(this.x[bus], this.y[bus], 7)), ...symbols.map(([x, y]) => around(x, y, 8))];
+    const isVisible = new Set(visible);
+    for (const [, a, b] of this.feeder.branches.filter(([, a, b]) => isVisible.has(a) && isVisible.has(b))) {
+      const [dx, dy] = [this.x[b] - this.x[a], this.y[b] - this.y[a]];
+      for (let along = 0; along < 1; along += 8 / Math.hypot(dx, dy)) {
+        taken.push(around(this.x[a] + along * dx, this.y[a] + along * dy, 3));
+      }
+    }
     const hasSymbol = (bus) => this.feeder.symbolsAt.has(bus);
     for (const bus of [...visible].sort((a, b) => hasSymbol(b) - hasSymbol(a))) {
       const name = this.feeder.buses.name[bus].slice(0, 24);
-      const [left, top] = [this.x[bus] + 6, this.y[bus] + 7];
-      const box = [left, top, left + context.measureText(name).width + 3, top + 11];
-      if (taken.some((t) => t[0] < box[2] && box[0] < t[2] && t[1] < box[3] && box[1] < t[3])) continue;
+      const { width } = context.measureText(name);
+      const corners = [[-width / 2, 10], [-width / 2, -20], [10, -5], [-10 - width, -5], [7, 8], [-7 - width, 8], [7, -18]];
+      const box = corners
+        .map(([right, down]) => [this.x[bus] + right, this.y[bus] + down])
+        .map(([left, top]) => [left, top, left + width, top + 10])
+        .find((b) => !taken.some((t) => t[0] < b[2] + 1 && b[0] - 1 < t[2] && t[1] < b[3] && b[1] < t[3]));
+      if (!box) continue;
       taken.push(box);
-      context.fillText(name, left, top);
+      context.fillText(name, box[0], box[1]);
     }
   }
 

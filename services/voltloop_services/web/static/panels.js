@@ -43,7 +43,7 @@ function showHeadlines(feeder, moment, { v, spread }) {
 function showDevices({ inverters, switchgear }) {
   fillTable(
     byId("inverters"),
-    ["", "Available", "kW", "Limit", "kvar", "Setpoint"],
+    ["", "Sun kW", "kW", "Limit kW", "kvar", "Set kvar"],
     inverters.map(([name, ...figures]) => [shortName(name), ...figures.map(figure)]),
     "The feeder has no PV systems.",
   );

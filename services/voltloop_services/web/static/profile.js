@@ -105,10 +105,10 @@ class VoltageProfile {
       });
     }
     if (truth.some((value) => value !== null)) {
-      markers.push({
-        name: "True", mode: "markers", hoverinfo: "skip",
+      markers.unshift({
+        name: "True", legendrank: 2000, mode: "markers", hoverinfo: "skip",
         x: allMarked.map((node) => distance[node]), y: allMarked.map((node) => truth[node]),
-        marker: { symbol: "line-ew", size: 5, line: { color: INK, width: 1 } },
+        marker: { symbol: "line-ew", size: 7, line: { color: INK, width: 1 } },
       });
     }
     const farthest = distance.reduce((a, b) => Math.max(a, b), 0) || 1;

@@ -13,6 +13,12 @@ function lines(context, ...paths) {
   }
 }
 
+function triangle(context, up) {
+  lines(context, [[0, -8 * up], [7.5, 5 * up], [-7.5, 5 * up]]);
+  context.closePath();
+}
+
+const [TOO_LOW, TOO_HIGH] = ["#12306b", "#a5300a"];
 const SYMBOLS = {
   source: { label: "Source", fill: INK, path: (c) => c.roundRect(-5.5, -5.5, 11, 11, 2) },
   meter: { label: "Meter", path: (c) => circle(c, 7.5) },
@@ -36,12 +42,8 @@ const SYMBOLS = {
       }
     },
   },
-  outside: {
-    label: "Outside limits",
-    fill: "#b3410a",
-    stroke: "white",
-    path: (c) => lines(c, [[0, -7], [7, 5.5], [-7, 5.5], [0, -7], [7, 5.5]]),
-  },
+  above: { label: "Too high", fill: TOO_HIGH, stroke: "white", path: (c) => triangle(c, 1) },
+  below: { label: "Too low", fill: TOO_LOW, stroke: "white", path: (c) => triangle(c, -1) },
 };
 
 function drawSymbol(context, kind, x, y, size = 1) {
