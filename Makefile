@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
+# The tests start many processes, and each would compile SciPy and numba again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install install-train install-dev demo test lint kafka
 
 install: .venv/.core ## The command, in .venv/bin/voltloop
