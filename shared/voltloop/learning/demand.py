@@ -19,6 +19,9 @@ MOST_DAYS = 364
 WINDOW_S = 4 * 3600.0  # cases that share their taps lie this close together
 LIGHTEST_SYNTHETIC_LOAD = 0.3  # of a synthetic day's own level
 POWER_FACTOR_VARIATION = 0.07  # of Q over P: once for all loads, and once for each
+HISTORY_VARIATION = 0.15  # of all loads together: next year is not last year
+RECORDED_SHARE = 0.3  # of the usual variation, for a load that has its own column
+ERRATIC_SHARE = 0.15  # of the cases
 LEG_VARIATION = 0.04
 
 
@@ -72,18 +75,21 @@ class Demand:
 
     def _loads_kva(self, day: Day, steps: IntArray, kva: ComplexArray) -> ComplexArray:
         random, count = self._random, len(steps)
-        variation = self._load_variation * self._factors(0.5, (1, count))
+        usual = self._load_variation * self._factors(0.5, (1, count))
+        # A load may be one customer, who keeps to no profile. The sigmas must learn to see that.
+        erratic = random.random(count) < ERRATIC_SHARE
+        variation = np.where(erratic, self._load_variation * random.uniform(2.0, 6.0, count), usual)
         if day.is_synthetic:
             # The classes of synthetic loads are made up, so a network must not rely on them.
             alike = np.clip(random.uniform(-0.5, 1.5, count), 0.0, 1.0)
             kva = kva + alike * (self._model_kva[self._loads] * day.profile.load[steps] - kva)
             kva *= LIGHTEST_SYNTHETIC_LOAD ** random.uniform(-0.15, 1.0, count)
-            variation *= np.sqrt(0.3 + 0.7 * alike)
+            variation *= np.where(erratic, 1.0, np.sqrt(0.3 + 0.7 * alike))
         else:
-            measured = [[load.name in day.profile.overrides_kw] for load in self._feeder.loads]
-            kva = kva * self._factors(0.2, (1, count))
-            variation = variation * np.where(np.reshape(measured, (-1, 1)), 0.5, 1.0)
-        kva = kva * self._factors(variation, kva.shape)
+            recorded = [load.name in day.profile.overrides_kw for load in self._feeder.loads]
+            kva = kva * self._factors(HISTORY_VARIATION, (1, count))
+            variation = np.where(np.reshape(recorded, (-1, 1)), RECORDED_SHARE * usual, variation)
+        kva = kva * self._factors(np.minimum(variation, 1.0), kva.shape)
         reactive = self._factors(POWER_FACTOR_VARIATION, (1, count))
         reactive = reactive * self._factors(POWER_FACTOR_VARIATION, kva.shape)
         return np.asarray(kva.real + 1j * reactive * kva.imag)

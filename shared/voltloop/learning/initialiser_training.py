@@ -14,9 +14,8 @@ from voltloop.learning.layers import GraphPruned, Perceptron, Wiring
 from voltloop.learning.places import Places, partition_diameter
 from voltloop.learning.regression import principal_axes, ridge, whitening
 from voltloop.learning.scenarios import Cases
-from voltloop.learning.screen import Screen
 from voltloop.learning.selection import at_most, readable_points
-from voltloop.learning.zone_training import standardised
+from voltloop.learning.zone_training import fitted_screen, standardised
 from voltloop.site import Site
 
 __all__: list[str] = []
@@ -60,7 +59,7 @@ def train_initialiser(site: Site, cases: Cases, descent: Descent) -> Initialiser
         network = fit_graph_pruned(values, centred, wiring(site, columns), slots, descent)
     network = replace(network, output_bias=network.output_bias + mean)
     powers = ridge(values, cases.port_kva.view(np.float32))
-    return Initialiser(inputs, Screen.fit(values), network, *powers)
+    return Initialiser(inputs, fitted_screen(site, inputs, values), network, *powers)
 
 
 def wiring(site: Site, columns: Sequence[int]) -> Wiring:

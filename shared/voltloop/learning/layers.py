@@ -26,11 +26,11 @@ class Perceptron:
     def hidden(self, inputs: FloatArray) -> FloatArray:
         return np.tanh(inputs @ self.hidden_weights + self.hidden_bias)
 
-    def slopes(self, inputs: FloatArray, varied: IntArray) -> FloatArray:
-        """Derivatives of one case's outputs (columns) by the `varied` inputs (rows)."""
+    def changes(self, inputs: FloatArray, nudges: FloatArray) -> FloatArray:
+        """To first order, how one case's outputs move for each row of changes to its inputs."""
         steepness = 1.0 - self.hidden(inputs) ** 2
-        slopes = (self.hidden_weights[varied] * steepness) @ self.output_weights
-        return slopes if self.bypass is None else slopes + self.bypass[varied]
+        changes = (nudges @ self.hidden_weights * steepness) @ self.output_weights
+        return changes if self.bypass is None else changes + nudges @ self.bypass
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,21 +11,25 @@ RIDGE = 1e-7
 COLUMNS_AT_ONCE = 1024  # a large feeder's outputs are single precision, and stay so
 
 
-def ridge(inputs: FloatArray, targets: FloatArray) -> tuple[FloatArray, FloatArray]:
+def ridge(
+    inputs: FloatArray, targets: FloatArray, importance: FloatArray | None = None
+) -> tuple[FloatArray, FloatArray]:
     """Weights and bias of the least-squares line, for inputs of about unit spread."""
-    mean = inputs.mean(axis=0, dtype=np.float64)
-    centred = inputs - mean
-    gram = centred.T @ centred + RIDGE * len(inputs) * np.eye(inputs.shape[1])
-    weights = np.empty((inputs.shape[1], targets.shape[1]))
+    extended = np.column_stack([inputs, np.ones(len(inputs))])
+    weighed = extended.T if importance is None else extended.T * (importance / importance.mean())
+    gram = weighed @ extended + np.diag([*[RIDGE * len(inputs)] * inputs.shape[1], 0.0])
+    weights = np.empty((extended.shape[1], targets.shape[1]))
     for first in range(0, targets.shape[1], COLUMNS_AT_ONCE):
         some = slice(first, first + COLUMNS_AT_ONCE)
-        weights[:, some] = np.linalg.solve(gram, centred.T @ targets[:, some])
-    return weights, targets.mean(axis=0, dtype=np.float64) - mean @ weights
+        weights[:, some] = np.linalg.solve(gram, weighed @ targets[:, some])
+    return weights[:-1], weights[-1]
 
 
-def unexplained(inputs: FloatArray, targets: FloatArray) -> FloatArray:
+def unexplained(
+    inputs: FloatArray, targets: FloatArray, importance: FloatArray | None = None
+) -> FloatArray:
     """What a linear function of the inputs leaves of the targets."""
-    weights, bias = ridge(inputs, targets)
+    weights, bias = ridge(inputs, targets, importance)
     return targets - inputs @ weights - bias
 
 

@@ -19,7 +19,8 @@ BATCH = 32  # cases that share their positions, and so one factorisation
 MOST_VALUES = 70_000_000  # nodes and ports, times cases: 560 MB
 TOLERANCE_PU = 1e-6
 BEYOND_LIMITS_PU = 0.12  # a case further outside the voltage limits is not worth learning
-LEAST_KEPT = 0.25
+LEAST_KEPT = 0.1  # of the cases, from the day after PATIENCE_DAYS on
+PATIENCE_DAYS = 4
 SOURCE_UNBALANCE = 0.1  # of the source's variation
 SOURCE_TURN = 0.2  # radians for each pu of it
 
@@ -75,13 +76,14 @@ def make_cases(
                 cases.readings[rows] = expected_readings(site, flow).T[kept]
                 cases.voltage_pu[rows] = flow.voltage_pu.T[kept]
                 cases.port_kva[rows] = flow.port_kva.T[kept]
+        tried = (number + 1) * batches * size
+        if made < LEAST_KEPT * tried and (number >= PATIENCE_DAYS or tried == room):
+            raise SolveError(
+                f"Only {made} of {tried} training cases have a power flow with plausible voltages. "
+                "Check the model with `voltloop powerflow`, and that a history's load and sun are "
+                "multiples of the ratings."
+            )
         progress((number + 1) / len(days))
-    if made < LEAST_KEPT * room:
-        raise SolveError(
-            f"Only {made} of {room} training cases have a power flow with plausible voltages. "
-            "Check that the history's load and sun are multiples of the ratings, and its other "
-            "columns in kW."
-        )
     _add_noise(site, cases.readings[:made], random)
     return cases[:made]
 

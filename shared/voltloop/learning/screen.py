@@ -15,19 +15,52 @@ __all__: list[str] = []
 
 LEAST_SUSPECT_SIGMAS = 4.5
 RANGE_MARGIN = 0.1  # of the trained range, at each end
-AS_LIKELY = 9.0  # suspects whose squared scores differ by less cannot be told apart
-MAX_SUSPECT_ROUNDS = 8
+AS_LIKELY = 9.0  # suspects that explain as much chi-square, but for this, cannot be told apart
+MISFIT = 0.1  # or but for this share of it, since the Gaussian's own misfit grows with the error
+CHANCE = 2.0  # chi-square that each further input of a suspect group is expected to explain
+MAX_SUSPECT_ROUNDS = 5
 MAX_PATTERNS = 16
 
 
-@dataclass(frozen=True, eq=False)
 class Gaps:
-    """One pattern of lost inputs."""
+    """One pattern of lost inputs, and the distribution of the rest."""
 
-    lost: IntArray
-    fill: FloatArray  # times the inputs, with zero where lost, gives the lost ones
-    spread: FloatArray  # times its transpose gives their covariance
-    score: FloatArray  # turns the precision times the inputs into sigmas; zero where lost
+    def __init__(self, precision: FloatArray, lost: BoolArray, groups: IntArray) -> None:
+        self.lost: IntArray = np.flatnonzero(lost)
+        rows = precision[lost]
+        inverse_root = np.linalg.inv(np.linalg.cholesky(rows[:, lost]))
+        half = inverse_root @ rows
+        self.errors = np.zeros_like(rows)
+        """Rows of independent errors, whose sum is that of the filled inputs."""
+        self.errors[:, lost] = inverse_root
+        self._fill = -inverse_root.T @ half
+        self._precision = np.where(lost | lost[:, None], 0.0, precision - half.T @ half)
+        self._score = 1.0 / np.sqrt(np.maximum(self._precision.diagonal(), 1e-12))
+        self._groups, self._is_lost = groups, lost
+
+    def filled(self, inputs: FloatArray) -> FloatArray:
+        if len(self.lost):
+            inputs = np.where(self._is_lost, 0.0, inputs)
+            inputs[self.lost] = self._fill @ inputs
+        return inputs
+
+    def sigmas(self, inputs: FloatArray) -> FloatArray:
+        """How far each input is from what the rest imply. Cases may be rows."""
+        return np.abs(inputs @ self._precision) * self._score
+
+    def suspects(self, inputs: FloatArray) -> BoolArray:
+        """The inputs, alone or as a group, whose removal would best reconcile the rest."""
+        alone = self.sigmas(inputs) ** 2 - CHANCE
+        each = (self._group_scores @ inputs) ** 2 - CHANCE * ~self._is_lost
+        together = np.bincount(self._groups, each)[self._groups]
+        explained = np.maximum(alone, together)
+        return np.asarray(explained >= explained.max() - max(AS_LIKELY, MISFIT * explained.max()))
+
+    @cached_property
+    def _group_scores(self) -> FloatArray:
+        blocks = np.where(self._groups == self._groups[:, None], self._precision, 0.0)
+        root = np.linalg.cholesky(blocks + 1e-6 * np.eye(len(blocks)))
+        return np.asarray(np.linalg.solve(root, self._precision))
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +69,7 @@ class Screened:
 
     inputs: FloatArray
     gaps: Gaps
-    surprise: FloatArray  # each one's distance from what the rest imply, in sigmas; 1 where lost
-    objection: str  # empty if a network may be trusted with them
+    objection: str = ""  # empty if a network may be trusted with them
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,28 +77,21 @@ class Screen:
     """The joint distribution of a network's inputs in training."""
 
     root: FloatArray  # times its transpose gives the precision, which rounding would spoil
+    groups: IntArray  # inputs with one number fail together, as a meter's three phases do
     limit_sigmas: FloatArray
     low: FloatArray
     high: FloatArray
     _patterns: dict[bytes, Gaps] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
-    def fit(cls, inputs: FloatArray) -> "Screen":
+    def fit(cls, inputs: FloatArray, groups: IntArray) -> "Screen":
         """From standardised inputs. Limits are higher where losses bend the linear relation."""
         covariance = inputs.T @ inputs / len(inputs) + 1e-6 * np.eye(inputs.shape[1])
         root = np.linalg.inv(np.linalg.cholesky(covariance)).T
-        sigmas = _surprises(inputs, root @ root.T)
-        limit = np.maximum(1.1 * np.quantile(sigmas, 0.999, axis=0), LEAST_SUSPECT_SIGMAS)
+        sigmas = Gaps(root @ root.T, np.zeros(len(root), dtype=bool), groups).sigmas(inputs)
+        limit = np.maximum(np.quantile(sigmas, 0.998, axis=0), LEAST_SUSPECT_SIGMAS)
         margin = RANGE_MARGIN * np.ptp(inputs, axis=0) + 0.1
-        return cls(root, limit, inputs.min(axis=0) - margin, inputs.max(axis=0) + margin)
-
-    @cached_property
-    def precision(self) -> FloatArray:
-        return self.root @ self.root.T
-
-    def surprises(self, inputs: FloatArray) -> FloatArray:
-        """`Screened.surprise` of many cases without gaps."""
-        return _surprises(inputs, self.precision)
+        return cls(root, groups, limit, inputs.min(axis=0) - margin, inputs.max(axis=0) + margin)
 
     def outside(self, inputs: FloatArray) -> BoolArray:
         """Which inputs lie beyond the trained range."""
@@ -74,42 +99,27 @@ class Screen:
 
     def filled(self, inputs: FloatArray) -> FloatArray:
         """One case with each NaN replaced."""
-        return self._fill(inputs, np.isnan(inputs))[0]
+        return self._gaps(np.isnan(inputs)).filled(inputs)
 
     def check(self, inputs: FloatArray) -> Screened:
         """One case, in which NaN is a missing input."""
         lost = np.isnan(inputs)
         for _ in range(MAX_SUSPECT_ROUNDS):
-            filled, gaps = self._fill(inputs, lost)
-            sigmas = np.abs(self.precision @ filled) * gaps.score
-            if not (sigmas > self.limit_sigmas).any():
+            gaps = self._gaps(lost)
+            filled = gaps.filled(inputs)
+            if not (gaps.sigmas(filled) > self.limit_sigmas).any():
                 beyond = (self.outside(filled) & ~lost).any()
-                sigmas[gaps.lost] = 1.0
-                return Screened(filled, gaps, sigmas, "beyond the trained range" if beyond else "")
-            # The model's own misfit grows with the error, hence the second term.
-            worst = sigmas.max()
-            lost = lost | (sigmas**2 >= min(worst**2 - AS_LIKELY, (0.95 * worst) ** 2))
-        return Screened(filled, gaps, sigmas, "the points disagree")
+                return Screened(filled, gaps, "beyond the trained range" if beyond else "")
+            lost = lost | gaps.suspects(filled)
+        return Screened(filled, gaps, "the points disagree")
 
-    def _fill(self, inputs: FloatArray, lost: BoolArray) -> tuple[FloatArray, Gaps]:
-        if (gaps := self._patterns.get(key := lost.tobytes())) is None:
-            if len(self._patterns) >= MAX_PATTERNS:
-                self._patterns.clear()
-            gaps = self._patterns[key] = self._gaps(lost)
-        if not len(gaps.lost):
-            return inputs, gaps
-        filled = np.where(lost, 0.0, inputs)
-        filled[gaps.lost] = gaps.fill @ filled
-        return filled, gaps
+    @cached_property
+    def _precision(self) -> FloatArray:
+        return self.root @ self.root.T
 
     def _gaps(self, lost: BoolArray) -> Gaps:
-        rows = self.precision[lost]
-        spread = np.linalg.inv(np.linalg.cholesky(rows[:, lost])).T
-        half = spread.T @ rows
-        left = self.precision.diagonal() - (half**2).sum(axis=0)
-        score = np.where(lost, 0.0, 1.0 / np.sqrt(np.maximum(left, 1e-12)))
-        return Gaps(np.flatnonzero(lost), -spread @ half, spread, score)
-
-
-def _surprises(inputs: FloatArray, precision: FloatArray) -> FloatArray:
-    return np.asarray(np.abs(inputs @ precision) / np.sqrt(precision.diagonal()))
+        gaps = self._patterns.pop(key := lost.tobytes(), None)
+        self._patterns[key] = gaps = gaps or Gaps(self._precision, lost, self.groups)
+        if len(self._patterns) > MAX_PATTERNS:
+            del self._patterns[next(iter(self._patterns))]
+        return gaps

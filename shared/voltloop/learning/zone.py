@@ -9,14 +9,14 @@ import numpy as np
 from voltloop.arrays import FloatArray
 from voltloop.learning.inputs import Inputs
 from voltloop.learning.layers import Perceptron
-from voltloop.learning.screen import Screen, Screened
-from voltloop.learning.variances import Variances, signs_of_trouble
+from voltloop.learning.screen import Screen
+from voltloop.learning.variances import Variances
 
 __all__ = ["Zone", "ZoneResult"]
 
 # The refiner takes loads as independent. Past this ratio of the variance that gaps leave in their
 # sum to the variance that independence would give it, the refiner's own priors are the safer.
-MOST_SHARED_DOUBT = 3.0
+MOST_SHARED_DOUBT = 1.0
 
 _nothing = partial(np.zeros, 0)
 
@@ -46,11 +46,15 @@ class Zone:
     own_points: tuple[str, ...]
     selected_points: tuple[str, ...]  # of other zones, mostly the neighbours
     switches: dict[str, float]  # the points of all line switches, and their states in training
-    _rated_kw: float
     _inputs: Inputs = field(repr=False)
     _screen: Screen = field(repr=False)
     _network: Perceptron = field(repr=False)  # gives P, Q, magnitudes and angles, in that order
     _variances: Variances = field(repr=False)
+
+    @property
+    def points(self) -> frozenset[str]:
+        """All that the zone reads."""
+        return frozenset((*self.own_points, *self.selected_points, *self.switches))
 
     def estimate(self, values: Mapping[str, float]) -> ZoneResult:
         """From readings by point name, in each point's unit. Any of them may be missing."""
@@ -67,13 +71,13 @@ class Zone:
 
         loads, nodes = len(self.loads), len(self.nodes)
         outputs = self._network(screened.inputs)
-        level = outputs[:loads].sum(keepdims=True) / self._rated_kw
-        variances = self._variances(signs_of_trouble(level, screened.inputs, screened.surprise))
+        variances = self._variances(screened.inputs)
         if lacked:
-            doubts = self._doubts(screened)[:, : len(variances)]
-            variances += (doubts**2).sum(axis=0)
+            errors = screened.gaps.errors
+            doubts = self._network.changes(screened.inputs, errors)[:, : len(variances)]
             if len(lacked) == len(inputs) or _is_shared(doubts, variances, loads):
                 return ZoneResult(lacked=lacked, abstained="too few points")
+            variances = self._variances(screened.inputs, errors) + (doubts**2).sum(axis=0)
         sigmas = np.sqrt(variances)
         return ZoneResult(
             p_kw=outputs[:loads],
@@ -86,12 +90,7 @@ class Zone:
             lacked=lacked,
         )
 
-    def _doubts(self, screened: Screened) -> FloatArray:
-        """Independent errors of the outputs (columns) that come of not knowing the lost inputs."""
-        gaps = screened.gaps
-        return gaps.spread.T @ self._network.slopes(screened.inputs, gaps.lost)
-
 
 def _is_shared(doubts: FloatArray, variances: FloatArray, loads: int) -> bool:
-    in_sum = (doubts[:, :loads].sum(axis=1) ** 2).sum()
-    return bool(in_sum > MOST_SHARED_DOUBT * variances[:loads].sum())
+    in_sums = doubts[:, : 2 * loads].reshape(len(doubts), 2, loads).sum(axis=2)  # of P, and of Q
+    return bool((in_sums**2).sum() > MOST_SHARED_DOUBT * variances[: 2 * loads].sum())

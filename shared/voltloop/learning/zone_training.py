@@ -15,7 +15,7 @@ from voltloop.learning.regression import principal_axes, ridge, unexplained, whi
 from voltloop.learning.scenarios import Cases
 from voltloop.learning.screen import Screen
 from voltloop.learning.selection import at_most, is_line_switch, needed, readable_points
-from voltloop.learning.variances import Variances, signs_of_trouble
+from voltloop.learning.variances import Variances
 from voltloop.learning.zone import Zone
 from voltloop.learning.zoning import Area, divide, neighbours
 from voltloop.site import Site
@@ -93,6 +93,13 @@ def standardised(site: Site, columns: Sequence[int], cases: Cases) -> tuple[Inpu
     return inputs, inputs.of_cases(readings)
 
 
+def fitted_screen(site: Site, inputs: Inputs, values: FloatArray) -> Screen:
+    """The points at one terminal share their transformers and wiring, and so their faults."""
+    points = (site.points[site.point_index[name]] for name in inputs.points)
+    places = [f"{p.at} {p.terminal} {p.kind[0] == 'v'} {p.is_position}" for p in points]
+    return Screen.fit(values, np.unique(places, return_inverse=True)[1].astype(np.int64))
+
+
 def _targets(site: Site, places: Places, area: Area) -> Targets:
     feeder, network = site.feeder, site.feeder.network()
     measured = _well_measured(site)
@@ -158,15 +165,13 @@ def _zone(
     feeder, (own, selected), (training, checking) = site.feeder, points, cases
     inputs, values = standardised(site, [*own, *selected], training)
     parts = [targets.loads(training), targets.magnitudes(training), targets.angles_deg(training)]
-    network, screen = _network(values, parts, descent), Screen.fit(values)
+    network, screen = _network(values, parts, descent), fitted_screen(site, inputs, values)
 
     loads = [feeder.devices[k] for k in targets.devices]
-    rated_kw = sum(abs(load.rated_kw) for load in loads) or 1.0
     values = inputs.of_cases(checking.readings[:, [*own, *selected]].astype(np.float64))
     truth = np.hstack([targets.loads(checking), targets.magnitudes(checking)])
     outputs = network(values)[:, : truth.shape[1]]
-    level = outputs[:, : len(loads)].sum(axis=1, keepdims=True) / rated_kw
-    signs = signs_of_trouble(level, values, screen.surprises(values))
+    total_kw = truth[:, : len(loads)].sum(axis=1)
     return Zone(
         number,
         tuple(load.name for load in loads),
@@ -177,11 +182,10 @@ def _zone(
             p.name: float(p.at not in feeder.positions.opened)
             for p in filter(is_line_switch, site.points)
         },
-        rated_kw,
         inputs,
         screen,
         network,
-        Variances.fit(signs, outputs - truth, 2 * len(loads)),
+        Variances.fit(values, total_kw, outputs - truth, 2 * len(loads)),
     )
 
 
@@ -189,16 +193,25 @@ def _network(inputs: FloatArray, parts: list[FloatArray], descent: Descent) -> P
     """The hidden layer learns what a straight line misses; least squares then gives the outputs."""
     from voltloop.learning.fitting import fit_shallow
 
+    importance = _importance(inputs, parts[0] if parts[0].size else parts[1])
+    random = np.random.default_rng(descent.seed)
+    drawn = random.choice(len(inputs), len(inputs), p=importance / importance.sum())
     missed = []
     for part in parts[:2]:
         if part.size:
-            left = unexplained(inputs, part)
+            left = unexplained(inputs, part, importance)[drawn]
             scale = np.sqrt((left**2).sum(axis=1).mean()) + 1e-12
             missed.append(left @ principal_axes(left, AXES) / scale)
     white = whitening(inputs)
-    fitted = fit_shallow(inputs @ white, np.hstack(missed), NEURONS, descent)
+    fitted = fit_shallow(inputs[drawn] @ white, np.hstack(missed), NEURONS, descent)
     fitted = replace(fitted, hidden_weights=white @ fitted.hidden_weights)
-    weights, bias = ridge(np.hstack([fitted.hidden(inputs), inputs]), np.hstack(parts))
+    weights, bias = ridge(np.hstack([fitted.hidden(inputs), inputs]), np.hstack(parts), importance)
     return replace(
         fitted, output_weights=weights[:NEURONS], output_bias=bias, bypass=weights[NEURONS:]
     )
+
+
+def _importance(inputs: FloatArray, targets: FloatArray) -> FloatArray:
+    """The inverse of each case's error level, or heavy and erratic loads would decide the fit."""
+    squares = unexplained(inputs, targets) ** 2 + 1e-12
+    return np.asarray(1.0 / ((squares / squares.mean(axis=0)).mean(axis=1) + 0.05))

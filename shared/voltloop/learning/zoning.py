@@ -22,7 +22,7 @@ __all__: list[str] = []
 MOST_METERS = 48  # that zones grow from
 MOST_POINTS_OF_A_METER = 9
 PLACES_AT_ONCE = 256
-SMALLEST_SHARE = 0.3  # of the loads that each of `max_zones` equal zones would have
+SMALLEST_SHARE = 0.5  # of the loads that each of `max_zones` equal zones would have
 
 
 @dataclass(eq=False)

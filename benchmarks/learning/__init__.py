@@ -1,0 +1,1 @@
+"""What the learning benchmarks share: days, frames from OpenDSS, and tables."""
