@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import chdtri, ndtri
 
 from voltloop.arrays import FloatArray
-from voltloop.compiled import kernel
+from voltloop.estimation import groups
+from voltloop.estimation.kernels import bare_kernel
 from voltloop.estimation.prior_rows import SURE_TAP_SIGMA
-from voltloop.estimation.priors import FIXED
 from voltloop.estimation.problem import Problem
 from voltloop.estimation.rejections import STUCK_AFTER_REPEATS, Rejections, fitting_factor
 from voltloop.grid import BASE_KVA
@@ -25,6 +25,7 @@ AGREES_WITHIN = 3.0  # sigmas
 INDISTINCT = 9.0  # explanations this close in chi-square cannot be told apart
 FAVOUR = 4.0  # for an explanation that is more often the true one
 STRAY_RATINGS = 2.0  # how far one load may surprise
+STRAY_SIGMAS = 6.0
 INCONSISTENT_MULTIPLE = 4.0  # of the chi-square limit: sigmas understated twofold still pass
 
 
@@ -43,12 +44,18 @@ class Inquiry:
         self._switchable = [device.name for device in (*feeder.regulators, *feeder.capacitors)]
         tests = problem.points.count + len(self._switchable)
         self.threshold = float(ndtri(0.5 * rate / max(tests, 10))) ** 2
-        self._cost_limits = chdtri(np.arange(problem.points.count + 1).clip(1), rate).tolist()
+        self._cost_limits: list[float] = chdtri(
+            np.arange(problem.points.count + 1).clip(1), rate
+        ).tolist()
+
+    def cost_limit(self) -> float:
+        """What the chi-square of a clean frame exceeds only at the rate of false alarms."""
+        return self._cost_limits[self._problem.used]
 
     def is_called_for(self) -> bool:
         """Whether the chi-square test fails, or some normalised residual is too large."""
-        problem, solver = self._problem, self._problem.solver
-        if solver.cost > self._cost_limits[problem.used]:
+        solver = self._problem.solver
+        if solver.cost > self.cost_limit():
             return True
         largest = _largest_square(solver.work.settled, solver.rows.weight, solver.redundancy)
         return largest > self.threshold
@@ -57,10 +64,7 @@ class Inquiry:
         problem = self._problem
         rejected = self._rejections.present_count()
         too_many = rejected > max(3, 0.5 * problem.used)
-        return (
-            too_many
-            or problem.solver.cost > INCONSISTENT_MULTIPLE * self._cost_limits[problem.used]
-        )
+        return too_many or problem.solver.cost > INCONSISTENT_MULTIPLE * self.cost_limit()
 
     def hold(self) -> None:
         """Act on the best explanation until the readings agree."""
@@ -78,15 +82,14 @@ class Inquiry:
             squares = np.nan_to_num(solver.normalised_residuals() ** 2)
             suspect = self._best(squares, tried)
             if suspect is None:
-                failed = solver.cost > self._cost_limits[problem.used]
+                failed = solver.cost > self.cost_limit()
                 if not failed or problem.prior_rows.loosened:
                     return
-                self._loosen(True)
+                self._loosen()
             elif suspect.row < problem.points.count:
                 self._blame_point(suspect.row, squares)
             elif math.isnan(suspect.position):
-                problem.prior_rows.allowance[suspect.row] = self._stray_variances()[suspect.row]
-                problem.prior_rows.weigh()
+                problem.prior_rows.allow(suspect.row, self._stray_variances()[suspect.row])
                 problem.settle()
             else:
                 tried.add((suspect.row, suspect.position))
@@ -153,17 +156,17 @@ class Inquiry:
         prior_rows, solver = self._problem.prior_rows, self._problem.solver
         seen = self._stray_variances() * solver.rows.weight * solver.redundancy
         fall = squares * seen / (1.0 + seen) - np.log1p(seen)
-        fall[prior_rows.allowance > 0] = 0.0
+        fall[prior_rows.spread.allowance > 0] = 0.0
         row = int(fall.argmax())
         return [Suspect(row, fall[row] + FAVOUR)] if fall[row] + FAVOUR > self.threshold else []
 
     def _stray_variances(self) -> FloatArray:
         prior_rows, devices = self._problem.prior_rows, self._problem.devices
-        stray_pu = np.zeros(len(prior_rows.sigma))
+        stray_pu = np.zeros(len(prior_rows.spread.sigma))
         size_pu = np.outer(STRAY_RATINGS * devices.size_kva / BASE_KVA, (1.0, 0.3))
-        usual_pu = prior_rows.sigma * prior_rows.scale[prior_rows.group]
-        stray_pu[prior_rows.totals] = np.maximum(size_pu.ravel(), 6.0 * usual_pu[prior_rows.totals])
-        stray_pu[(prior_rows.group == FIXED) & (usual_pu > 0.45 * stray_pu / 3)] = 0.0
+        usual_pu = prior_rows.usual_sigma()[prior_rows.totals]
+        stray_pu[prior_rows.totals] = np.maximum(size_pu.ravel(), STRAY_SIGMAS * usual_pu)
+        stray_pu[prior_rows.spread.group == groups.METERED] = 0.0
         return stray_pu**2
 
     def _departures(self) -> tuple[FloatArray, FloatArray]:
@@ -180,11 +183,10 @@ class Inquiry:
         if problem.warm and not (
             problem.prior_rows.loosened or problem.points.sample.doubtful[row]
         ):
-            self._loosen(True)
+            self._loosen()
             if problem.warm and abs(problem.solver.normalised_residuals()[row]) < AGREES_WITHIN:
                 return
-            problem.prior_rows.loosened = False
-            problem.prior_rows.weigh()
+            problem.prior_rows.loosen(False)
         problem.points.excluded[row] = True
         problem.weigh()
         self._solve_again()
@@ -206,9 +208,8 @@ class Inquiry:
         ranked = sorted(np.flatnonzero(rivals).tolist(), key=lambda other: -before[other])
         return tuple(points.points[other].name for other in ranked if other != row)
 
-    def _loosen(self, loosened: bool) -> None:
-        self._problem.prior_rows.loosened = loosened
-        self._problem.prior_rows.weigh()
+    def _loosen(self) -> None:
+        self._problem.prior_rows.loosen(True)
         self._solve_again()
 
     def _solve_again(self) -> None:
@@ -219,7 +220,7 @@ class Inquiry:
             problem.restart()
 
 
-@kernel
+@bare_kernel
 def _largest_square(settled: FloatArray, weight: FloatArray, redundancy: FloatArray) -> float:
     largest = 0.0
     for r in range(len(settled)):

@@ -13,6 +13,7 @@ from voltloop.estimation.priors import Priors
 from voltloop.estimation.problem import NO_PRIORS, Problem, Start
 from voltloop.estimation.rejections import Rejections
 from voltloop.estimation.result import Rejection, StateEstimate, Status
+from voltloop.estimation.switches import SwitchSearch
 from voltloop.grid import BASE_KVA, FeederState
 from voltloop.site import Site
 
@@ -37,6 +38,7 @@ class Estimator:
         self._problem = problem = Problem(site)
         self._rejections = Rejections(problem)
         self._inquiry = Inquiry(problem, self._rejections)
+        self._switches = SwitchSearch(problem, self._rejections, self._inquiry)
         self._unit_factors = np.ones(len(site.points))
         ports, node = site.feeder.ports, problem.layout.node
         self._port_slots = np.stack(
@@ -46,11 +48,11 @@ class Estimator:
 
     def reset(self, *, start: ComplexArray | Start | None = None) -> None:
         """Forget all earlier frames. The next begins at `start`, or else at the priors."""
-        problem, prior_rows = self._problem, self._problem.prior_rows
+        problem = self._problem
         self._rejections.clear()
         problem.points.sample.value[:] = np.nan
         problem.solver.x[problem.layout.load_factor] = 0.0
-        prior_rows.evidence[:], prior_rows.scale[:], prior_rows.allowance[:] = 0.0, 1.0, 0.0
+        problem.prior_rows.forget()
         problem.book.forget()
         problem.place()
         problem.believe()
@@ -134,11 +136,14 @@ class Estimator:
         if problem.warm and rejections.cases and rejections.readmit(new=False):
             problem.weigh()
             problem.settle()
-        if not problem.warm or inquiry.is_called_for():
+        suspicious = not problem.warm or inquiry.is_called_for()
+        if suspicious or (problem.impossible and rejections.new_rows()):
+            problem.book.open_inquiry()
             inquiry.hold()
             if problem.warm and rejections.readmit(new=True):  # blamed for another's fault
                 problem.weigh()
                 problem.settle()
+            self._switches.follow_up()
 
     def _result(self, missing: int, limit_kw: FloatArray | None) -> StateEstimate:
         problem, feeder = self._problem, self.site.feeder
@@ -162,9 +167,6 @@ class Estimator:
             for k in sun.offer_point[sun.impossible_offers(problem.values)]:
                 rejected.append(Rejection(self.site.points[k].name, problem.values[k], math.nan))
         mismatches = problem.book.mismatches
-        has_angles = (
-            len(problem.points.angles) and problem.points.sample.used[problem.points.angles].any()
-        )
         return StateEstimate(
             FeederState(
                 network.positions,
@@ -178,7 +180,7 @@ class Estimator:
             solver.angle_sigma_deg,
             self._status(bool(rejected or mismatches or problem.impossible)),
             solver.cost,
-            problem.used - int(has_angles),
+            problem.used - problem.points.has_angles,
             solver.steps,
             problem.used,
             missing,
@@ -200,20 +202,15 @@ class Estimator:
     def _learn(self, status: Status) -> None:
         """Prepare the sigmas of the next frame."""
         problem = self._problem
-        prior_rows, solver = problem.prior_rows, problem.solver
-        changed, prior_rows.loosened = prior_rows.loosened, False
-        if status in ("inconsistent", "not-converged"):
-            self._rejections.clear()  # verdicts from such a frame must not bind the next
-            problem.book.trust_records()
+        if status in ("inconsistent", "not-converged"):  # its verdicts must not bind the next frame
+            self._rejections.clear()
+            problem.book.refit({})
+            problem.prior_rows.withdraw_allowances()
             problem.place()
-            prior_rows.allowance[:], changed, problem.warm = 0.0, True, False
-        elif self._settings.adapt_sigmas:
-            changed |= prior_rows.learn(solver.work.settled, solver.redundancy)
-        if prior_rows.allowance.any():
-            prior_rows.withdraw_allowances(solver.work.settled)
-            changed = True
-        if changed:
-            prior_rows.weigh()
+            problem.warm = False
+        else:
+            solver, learn = problem.solver, self._settings.adapt_sigmas
+            problem.prior_rows.close_frame(solver.work.settled, solver.redundancy, learn=learn)
 
 
 @kernel

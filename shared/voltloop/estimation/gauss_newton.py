@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from voltloop.arrays import ComplexArray, FloatArray
-from voltloop.compiled import kernel
 from voltloop.estimation import ldl
+from voltloop.estimation.kernels import bare_kernel, dot, scaled
 from voltloop.estimation.model import MAGNITUDE, PART, Constraints, Indices, Rows, Terms
 
 __all__: list[str] = []
@@ -43,27 +43,18 @@ class Work(NamedTuple):
     sums: ComplexArray  # for each: S, dS of the last step, and its share of r - mu and of mu
     step: ComplexArray
     right: ComplexArray
+    right_blocks: FloatArray  # the same memory, as `ldl` reads it
 
 
-@kernel
-def dot(a: complex, b: complex) -> float:
-    return a.real * b.real + a.imag * b.imag
-
-
-@kernel
-def scaled(factor: float, a: complex) -> complex:
-    return complex(factor * a.real, factor * a.imag)
-
-
-@kernel
+@bare_kernel
 def evaluate(
     terms: Terms, rows: Rows, x: ComplexArray, tangent: Tangent, work: Work, stepped: bool
 ) -> tuple[float, float]:
     """The cost at `x`, and the part of it that the last step's linear model did not foresee."""
-    residual, settled, slope, sums, step, right = work
+    residual, settled, slope, sums, step, right, _ = work
     x0 = tangent.x
-    sums[:] = 0.0
-    right[:] = 0.0
+    sums.fill(0.0)
+    right.fill(0.0)
     for t in range(len(terms.sum)):
         a, b, c, total = terms.node[t], terms.reference[t], terms.current[t], terms.sum[t]
         sums[total, 0] += scaled(terms.coefficient[t], (x[a] - x[b]) * x[c].conjugate())
@@ -98,7 +89,7 @@ def evaluate(
     return cost, unforeseen
 
 
-@kernel
+@bare_kernel
 def find_step(
     terms: Terms,
     constraints: Constraints,
@@ -122,12 +113,12 @@ def find_step(
     if restore:
         for k in range(len(constraints.row)):
             right[constraints.row[k]] -= constraints.value[k] * x[constraints.column[k]]
-    ldl.solve(pattern, factor, right.view(np.float64).reshape(-1, 4))
+    ldl.solve(pattern, factor, work.right_blocks)
     for slot in range(len(x) - 2):  # the last two are the constants
         work.step[slot] = right[slot]
 
 
-@kernel
+@bare_kernel
 def track(
     terms: Terms,
     rows: Rows,
@@ -152,7 +143,9 @@ def track(
             largest = max(largest, dot(step[node], step[node]))
         largest = math.sqrt(largest)
         cost, unforeseen = evaluate(terms, rows, x, tangent, work, steps > 0)
-        if steps > 1 and largest < TOLERANCE_PU and unforeseen < CURVATURE_TOLERANCE:
+        # Steps shrink geometrically, so the last two bound the error that is left.
+        left = largest * min(1.0, max(0.1, 3.0 * largest / before)) if largest else 0.0
+        if steps > 1 and left < TOLERANCE_PU and unforeseen < CURVATURE_TOLERANCE:
             return True, steps, first_cost, cost
         if not math.isfinite(cost) or (steps > 2 and largest > SLOWEST_SHRINKING * before):
             return False, steps, first_cost, cost

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from voltloop.arrays import FloatArray, IntArray
-from voltloop.compiled import inline_kernel, kernel
+from voltloop.compiled import kernel
+from voltloop.estimation.kernels import bare_kernel, helper
 from voltloop.estimation.quads import add_product, add_scaled, lane_sum, load, store, zero
 
 __all__: list[str] = []
@@ -71,15 +72,6 @@ def _minimum_degree(
     return order
 
 
-def slots(pattern: Pattern, first: IntArray, second: IntArray) -> IntArray:
-    """The slot of each pair of blocks, given in either order."""
-    size = len(pattern.start) - 1
-    row_of_slot = np.repeat(np.arange(size), np.diff(pattern.start))
-    keys = row_of_slot * size + pattern.column[size:]
-    row, column = np.minimum(first, second), np.maximum(first, second)
-    return np.where(row == column, row, size + np.searchsorted(keys, row * size + column))
-
-
 @kernel
 def _updated_slots(start: IntArray, column: IntArray) -> IntArray:
     degree = start[1:] - start[:-1]
@@ -122,7 +114,7 @@ def factorise(pattern: Pattern, blocks: FloatArray) -> None:
                 pair += 1
 
 
-@kernel
+@bare_kernel
 def solve(pattern: Pattern, factor: FloatArray, x: FloatArray) -> None:
     """Overwrite the right-hand side, a row of four for each block, with the solution."""
     start, column, _ = pattern
@@ -171,7 +163,7 @@ def select_inverse(pattern: Pattern, factor: FloatArray, inverse: FloatArray) ->
             _subtract_product(inverse, k, factor, a, flipped, 0)
 
 
-@inline_kernel
+@helper
 def _combine(
     total: object, c0: float, c1: float, c2: float, c3: float, m: FloatArray, k: int
 ) -> object:
@@ -180,7 +172,7 @@ def _combine(
     return add_scaled(add_scaled(total, c2, load(m, 4 * k + 2)), c3, load(m, 4 * k + 3))
 
 
-@inline_kernel
+@helper
 def _subtract_product(c: FloatArray, k: int, a: FloatArray, m: int, b: FloatArray, n: int) -> None:
     """`c[k] -= a[m] b[n]`."""
     for i in range(4):
@@ -190,7 +182,7 @@ def _subtract_product(c: FloatArray, k: int, a: FloatArray, m: int, b: FloatArra
         store(c, 4 * k + i, total)
 
 
-@inline_kernel
+@helper
 def _subtract_transposed_product(
     c: FloatArray, k: int, a: FloatArray, m: int, b: FloatArray, n: int
 ) -> None:
@@ -202,14 +194,14 @@ def _subtract_transposed_product(
         store(c, 4 * k + i, total)
 
 
-@inline_kernel
+@helper
 def _transpose(c: FloatArray, k: int, a: FloatArray, m: int) -> None:
     for i in range(4):
         for j in range(4):
             c[k, i, j] = a[m, j, i]
 
 
-@inline_kernel
+@helper
 def _invert(blocks: FloatArray, k: int, work: FloatArray) -> None:
     """Invert a symmetric block in place by Gauss-Jordan elimination with row pivoting."""
     for i in range(4):

@@ -6,7 +6,8 @@ import numpy as np
 
 from voltloop.arrays import ComplexArray, FloatArray, IntArray
 from voltloop.compiled import kernel
-from voltloop.estimation.gauss_newton import Tangent, dot, scaled
+from voltloop.estimation.gauss_newton import Tangent
+from voltloop.estimation.kernels import dot, helper, scaled
 from voltloop.estimation.ldl import Pattern
 from voltloop.estimation.model import Constraints, Rows, Terms
 
@@ -107,7 +108,7 @@ def _room(terms: Terms) -> tuple[IntArray, ComplexArray]:
     return np.empty(most, dtype=np.int64), np.empty(most, dtype=np.complex128)
 
 
-@kernel
+@helper
 def _gradient(
     terms: Terms, rows: Rows, tangent: Tangent, r: int, slots: IntArray, slopes: ComplexArray
 ) -> int:
@@ -125,7 +126,7 @@ def _gradient(
     return count
 
 
-@kernel
+@helper
 def _insert(
     slots: IntArray, slopes: ComplexArray, count: int, slot: int, slope: complex, constants: int
 ) -> int:
@@ -143,7 +144,7 @@ def _insert(
     return count + 1
 
 
-@kernel
+@helper
 def _block(start: IntArray, column: IntArray, first: int, second: int) -> int:
     """Where the block of two slots is kept, for `first <= second`."""
     if first >> 1 == second >> 1:
@@ -154,7 +155,7 @@ def _block(start: IntArray, column: IntArray, first: int, second: int) -> int:
     return block
 
 
-@kernel
+@helper
 def _add(
     blocks: FloatArray, block: int, first: int, second: int, upper: complex, lower: complex
 ) -> None:
@@ -171,7 +172,7 @@ def _add(
         blocks[block, j + 1, i + 1] += lower.imag
 
 
-@kernel
+@helper
 def _form(blocks: FloatArray, block: int, first: int, second: int, a: complex, b: complex) -> float:
     i, j = 2 * (first & 1), 2 * (second & 1)
     upper = blocks[block, i, j] * b.real + blocks[block, i, j + 1] * b.imag

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from voltloop.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from voltloop.compiled import kernel
+from voltloop.estimation.kernels import bare_kernel
 from voltloop.estimation.layout import Layout
-from voltloop.estimation.model import ANGLE, MAGNITUDE, PART, RowBuilder, Rows, Term
+from voltloop.estimation.model import ANGLE, MAGNITUDE, PART, RowBuilder, Rows, Term, Terms
 from voltloop.estimation.solver import Solver
 from voltloop.grid import BASE_KVA, Network
 from voltloop.site import Location, Point, Site
@@ -21,6 +21,7 @@ ELECTRICAL_KINDS = ("v_mag", "v_angle", "i_mag", "i_angle", "p", "q")
 LEAST_SIGMA_PU = 1e-7
 LARGEST_PU = 1e3
 LIVE_VOLTAGE = (0.65, 1.45)  # of nominal; being off by the root of three falls outside
+NO_LOAD_MARGIN = 1.25  # for a bus whose voltage base is wrong
 DEAD_VOLTAGE = 0.3
 INVERTER_POWER = (-0.03, 1.5)  # of its rating
 RANGE_SIGMAS = 5.0
@@ -81,9 +82,9 @@ class PointRows:
         self._kinds = kinds = np.array([point.kind for point in self.points], dtype=str)
         self.is_voltage = kinds == "v_mag"
         self.nominal = np.array([at.nominal for at in self.locations], dtype=float)
-        self.node = np.array(
-            [max(at.terms[0][:2]) if at.terms else 0 for at in self.locations], dtype=np.int64
-        )
+        ends = [at.terms[0][:2] if at.terms else (0, 0) for at in self.locations]
+        self.nodes = np.array(ends, dtype=np.int64).reshape(-1, 2).T
+        self.has_angles = False
         self.angles = np.flatnonzero(np.char.endswith(kinds, "_angle"))
         self.currents = np.flatnonzero(np.char.startswith(kinds, "i_"))
         magnitude_at = {self.locations[r]: r for r in np.flatnonzero(kinds == "i_mag")}
@@ -99,15 +100,18 @@ class PointRows:
     def set_ranges(self, network: Network) -> None:
         """Say what each point could possibly read, given which nodes are energised."""
         table, kinds, nominal = self.table, self._kinds, self.nominal
-        live = network.energised[self.node]
+        live = network.energised[self.nodes.max(axis=0)]
         table.highest[:] = LARGEST_PU / table.to_pu
         table.highest[self._at_inverter] = INVERTER_POWER[1] * nominal[self._at_inverter]
         table.lowest[:] = np.where(kinds == "i_mag", 0.0, -table.highest)
         produced = self._at_inverter & (kinds == "p")
         table.lowest[produced] = INVERTER_POWER[0] * nominal[produced]
-        voltage = self.is_voltage
-        table.lowest[voltage] = (LIVE_VOLTAGE[0] * nominal * live)[voltage]
-        table.highest[voltage] = (np.where(live, LIVE_VOLTAGE[1], DEAD_VOLTAGE) * nominal)[voltage]
+        voltage, no_load_pu = self.is_voltage, np.append(network.no_load_pu, 0.0)
+        no_load = np.abs(no_load_pu[self.nodes[0]] - no_load_pu[self.nodes[1]]) / table.to_pu
+        lowest = LIVE_VOLTAGE[0] * np.minimum(nominal, no_load)
+        highest = np.maximum(LIVE_VOLTAGE[1] * nominal, NO_LOAD_MARGIN * no_load)
+        table.lowest[voltage] = np.where(live, lowest, 0.0)[voltage]
+        table.highest[voltage] = np.where(live, highest, DEAD_VOLTAGE * nominal)[voltage]
         table.dead_below[:] = np.where(live, 0.0, voltage * table.highest)
         table.dead_below[self.angles] = np.where(live[self.angles], 0.0, np.inf)
 
@@ -127,12 +131,8 @@ class PointRows:
 
     def turn_to_angles(self, solver: Solver, x: ComplexArray) -> None:
         """Set the offset that all angles share. Off nominal frequency it turns all the time."""
-        used = self.angles[self.sample.used[self.angles]]
-        if len(used):
-            terms, rows, offset = solver.terms, solver.rows, self._layout.angle_offset
-            term = terms.start[rows.sum[used]]
-            phasor = x[terms.node[term]] - x[terms.reference[term]]
-            x[offset] = np.angle(np.vdot(phasor, np.exp(1j * rows.target[used])))
+        if len(self.angles):
+            self.has_angles = _turn(solver.terms, solver.rows, self.angles, x)
 
     @contextmanager
     def straightened(self, solver: Solver) -> Iterator[None]:
@@ -184,7 +184,20 @@ class PointRows:
         return 1.0 / BASE_KVA
 
 
-@kernel
+@bare_kernel
+def _turn(terms: Terms, rows: Rows, angles: IntArray, x: ComplexArray) -> bool:
+    """Set the offset to the circular mean of the differences. False if no angle is in use."""
+    total = 0j
+    for r in angles:
+        if rows.weight[r] > 0.0:
+            t, read = terms.start[rows.sum[r]], rows.target[r]
+            phasor = x[terms.node[t]] - x[terms.reference[t]]
+            total += phasor.conjugate() * complex(math.cos(read), math.sin(read))
+    x[rows.factor[angles[0]]] = math.atan2(total.imag, total.real)
+    return total != 0
+
+
+@bare_kernel
 def _take(table: Table, sample: Sample, values: FloatArray, sigma_factor: FloatArray) -> None:
     for r in range(len(table.point)):
         value, factor = values[table.point[r]], sigma_factor[table.point[r]]
@@ -199,7 +212,7 @@ def _take(table: Table, sample: Sample, values: FloatArray, sigma_factor: FloatA
         sample.sigma_pu[r] = max(LEAST_SIGMA_PU, table.sigma[r] * size * factor * table.to_pu[r])
 
 
-@kernel
+@bare_kernel
 def _weigh(
     table: Table, sample: Sample, excluded: BoolArray, target: FloatArray, weight: FloatArray
 ) -> tuple[int, int, bool]:

@@ -12,7 +12,7 @@ from voltloop.site import Site
 
 __all__: list[str] = []
 
-UNKNOWN_TAP_SIGMA = 5.0  # steps
+UNKNOWN_TAP_SIGMA = 8.0  # steps
 SILENT_TAP_SIGMAS = (0.5, 1.0, 2.0)  # after 1, 4 and 16 frames without word from its meter
 STALE_SIGMA_FACTOR = 4.0
 
@@ -39,6 +39,7 @@ class PositionBook:
     def forget(self) -> None:
         self._recorded: dict[str, float] = {}
         self._fitted: dict[str, Mismatch] = {}
+        self.earlier_fits: dict[str, Mismatch] = {}
         self._followed: dict[str, float] = {}
         self._last_values = b""
         self._silent_frames = [0] * len(self._feeder.regulators)
@@ -90,9 +91,20 @@ class PositionBook:
             self._fitted[device] = Mismatch(device, self.recorded(device), position, or_else)
         self._update()
 
-    def trust_records(self) -> None:
-        self._fitted.clear()
-        self._followed.clear()
+    def fits(self) -> dict[str, Mismatch]:
+        return dict(self._fitted)
+
+    def open_inquiry(self) -> None:
+        self.earlier_fits = self.fits()
+
+    @property
+    def new_fits(self) -> int:
+        """How many positions were overruled since `open_inquiry`."""
+        return len(self._fitted.items() - self.earlier_fits.items())
+
+    def refit(self, fits: dict[str, Mismatch]) -> None:
+        """Replace all that was overruled."""
+        self._fitted = dict(fits)
         self._update()
 
     def follow(self, departures: list[float]) -> bool:

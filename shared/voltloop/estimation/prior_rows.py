@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from voltloop.arrays import BoolArray, FloatArray, IntArray
-from voltloop.compiled import kernel
+from voltloop.estimation import groups
+from voltloop.estimation.kernels import bare_kernel
 from voltloop.estimation.layout import Layout
-from voltloop.estimation.model import RowBuilder, Rows, Term
-from voltloop.estimation.priors import ALL_LINES, FIXED, GROUP_COUNT, LINE, Beliefs
-from voltloop.grid import BASE_KVA, Network
+from voltloop.estimation.model import MAGNITUDE, RowBuilder, Rows, Term
+from voltloop.grid import Network, power_flow
 from voltloop.site import Site
 
 __all__: list[str] = []
@@ -18,14 +19,23 @@ __all__: list[str] = []
 LEAST_SIGMA_PU = 1e-7
 REFERENCE_ANGLE_SIGMA = 1e-6  # radians; the first source defines the angles
 OTHER_SOURCE_ANGLE_SIGMA = 0.1
-SURE_TAP_SIGMA = 0.01  # steps. Not zero, so that the residual can test the position.
-SURE_CAPACITOR_SIGMA = 0.002
+SURE_TAP_SIGMA = 0.002  # steps. Not zero, so that the residual can test the position.
+SURE_CAPACITOR_SIGMA = 0.0005
+REGULATED_SIGMA_PU = 0.02
 COMMON_IMPEDANCE_SHARE = 0.5
 
 MEMORY_FRAMES = 300
 DEFAULT_REDUNDANCY = 2.0  # how much evidence the settings' sigmas count as
-SCALE_RANGE = (0.1, 10.0)
 LOOSENING = 3.0
+
+
+class Spread(NamedTuple):
+    """For each row."""
+
+    sigma: FloatArray
+    group: IntArray
+    allowance: FloatArray
+    live: BoolArray
 
 
 class PriorRows:
@@ -37,72 +47,80 @@ class PriorRows:
 
     def __init__(self, site: Site, layout: Layout, builder: RowBuilder) -> None:
         self._layout, self._builder = layout, builder
-        self.first = len(builder)
+        self._first = len(builder)
         self._fixed: list[tuple[int, float, float, int]] = []  # row, target, sigma, group
+        self._regulated: dict[int, int] = {}  # row: node
         self._add_devices()
         self._add_sources(site)
         self._add_branches(site)
+        self._add_regulated_voltages(site)
         for slot in (layout.load_factor, layout.sun_factor):
             for direction in (1.0, 1j):
                 self._add_fixed([self._plain(slot)], 1.0, direction=direction)
-        self.sigma = np.ones(len(builder))
-        self.group = np.full(len(builder), FIXED)
-        self.allowance = np.zeros(len(builder))
-        self._live = np.ones(len(builder), dtype=bool)
-        self.evidence = np.zeros((2, GROUP_COUNT))
-        self.scale = np.ones(GROUP_COUNT)
-        self.loosened = False
+        count = len(builder)
+        self.spread = Spread(
+            np.ones(count),
+            np.full(count, groups.FIXED),
+            np.zeros(count),
+            np.ones(count, dtype=bool),
+        )
+        self._evidence = np.zeros((2, groups.COUNT))
+        self.scale = np.ones(groups.COUNT)
+        self.loosened = self._has_allowances = False
 
     def attach(self, rows: Rows) -> None:
         """Fill in what never changes."""
-        self._rows = rows
+        self.rows = rows
         for row, target, sigma, group in self._fixed:
-            rows.target[row], self.sigma[row], self.group[row] = target, sigma, group
-
-    def believe(self, beliefs: Beliefs) -> None:
-        rows, totals = self._rows, self.totals
-        turned_pu = beliefs.mean * beliefs.direction.conj() / BASE_KVA
-        rows.direction[totals] = np.outer(beliefs.direction, (1, 1j)).ravel()
-        rows.target[totals] = turned_pu.view(np.float64)
-        rows.gain[totals] = (beliefs.common * (-1 / BASE_KVA, -1j / BASE_KVA)).ravel()
-        self.sigma[totals] = beliefs.sigma[:, :2].ravel() / BASE_KVA
-        self.group[totals] = beliefs.group[:, :2].ravel()
-        self.sigma[self._contrasts] = beliefs.sigma[self._contrast_device, 2] / BASE_KVA
-        self.group[self._contrasts] = beliefs.group[self._contrast_device, 2]
-        self.weigh()
+            rows.target[row], self.spread.sigma[row], self.spread.group[row] = target, sigma, group
 
     def energise(self, network: Network) -> None:
         """Drop the priors of devices that have no supply."""
         live = np.zeros(len(self._layout.feeder.devices), dtype=bool)
         live[network.ports.device[network.port_energised]] = True
-        self._live[self.totals] = np.repeat(live, 2)
-        self._live[self._contrasts] = live[self._contrast_device]
+        self.spread.live[self.totals] = np.repeat(live, 2)
+        for row, node in self._regulated.items():
+            self.spread.live[row] = network.energised[node]
+        self.spread.live[self._contrasts] = live[self._contrast_device]
 
     def weigh(self) -> None:
         scale = self.scale
         if self.loosened:
-            scale = np.maximum(LOOSENING * scale, 1.0)
-            scale[FIXED] = 1.0
-        _weigh(
-            self.first, self.sigma, self.group, scale, self.allowance, self._live, self._rows.weight
-        )
+            scale = np.clip(LOOSENING * scale, 1.0, groups.MOST_SCALE**2)
+        _weigh(self._first, self.spread, scale, self.rows.weight)
 
-    def learn(self, settled: FloatArray, redundancy: FloatArray) -> bool:
-        """Take in one frame's residuals. Returns whether the scales have changed."""
-        return _learn(
-            self.first,
-            self.sigma,
-            self.group,
-            self.allowance,
-            settled,
-            redundancy * self._live,
-            self.evidence,
-            self.scale,
-        )
+    def loosen(self, loosened: bool) -> None:
+        """Widen every sigma that may change, until the frame's end."""
+        self.loosened = loosened
+        self.weigh()
 
-    def withdraw_allowances(self, settled: FloatArray) -> None:
-        """End the allowance of each device that is back within its usual spread."""
-        self.allowance[np.abs(settled) < 2.0 * self.sigma * self.scale[self.group]] = 0.0
+    def allow(self, row: int, variance: float) -> None:
+        self.spread.allowance[row], self._has_allowances = variance, True
+        self.weigh()
+
+    def usual_sigma(self) -> FloatArray:
+        return np.asarray(self.spread.sigma * self.scale[self.spread.group])
+
+    def close_frame(self, settled: FloatArray, redundancy: FloatArray, *, learn: bool) -> None:
+        """Prepare the next frame's sigmas from this one's residuals."""
+        changed = self.loosened or self._has_allowances
+        if learn:
+            changed |= _learn(
+                self._first, self.spread, settled, redundancy, self._evidence, self.scale
+            )
+        if self._has_allowances:  # they end for the devices that are back within their spread
+            self.spread.allowance[np.abs(settled) < 2.0 * self.usual_sigma()] = 0.0
+            self._has_allowances = bool(self.spread.allowance.any())
+        if changed:
+            self.loosen(False)
+
+    def withdraw_allowances(self) -> None:
+        self.spread.allowance[:] = 0.0
+        self.loosen(False)
+
+    def forget(self) -> None:
+        self._evidence[:], self.scale[:] = 0.0, 1.0
+        self.withdraw_allowances()
 
     def _add_devices(self) -> None:
         layout, builder, feeder = self._layout, self._builder, self._layout.feeder
@@ -114,7 +132,7 @@ class PriorRows:
         for device, own in zip(feeder.devices, legs, strict=True):
             for _ in range(2):
                 builder.add([(*leg, 1.0) for leg in own], factor=factors.get(device.kind))
-        self.totals = slice(self.first, len(builder))
+        self.totals = slice(self._first, len(builder))
         """Two rows for each device: along its usual direction in the P-Q plane, and across it."""
         owners = []
         for device_index, own in enumerate(legs):
@@ -140,9 +158,8 @@ class PriorRows:
     def _add_branches(self, site: Site) -> None:
         layout, feeder = self._layout, site.feeder
         slots = layout.parameter.tolist()
-        sure = [SURE_TAP_SIGMA] * len(feeder.regulators) + [SURE_CAPACITOR_SIGMA] * len(
-            feeder.capacitors
-        )
+        sure = [SURE_TAP_SIGMA] * len(feeder.regulators)
+        sure += [SURE_CAPACITOR_SIGMA] * len(feeder.capacitors)
         self.positions = slice(len(self._builder), len(self._builder) + len(sure))
         """A row for each regulator, then for each capacitor."""
         for slot, sigma in zip(slots, sure, strict=False):
@@ -150,16 +167,32 @@ class PriorRows:
         sigma = site.settings.estimation.impedance_sigma
         for slot in slots[len(sure) :]:
             row = self._builder.add([self._plain(slot)], factor=layout.line_factor, gain=-1.0)
-            self._fixed.append((row, 0.0, sigma, LINE))
+            self._fixed.append((row, 0.0, sigma, groups.LINE))
         row = self._builder.add([self._plain(layout.line_factor)])
-        self._fixed.append(
-            (row, 0.0, COMMON_IMPEDANCE_SHARE * sigma or 1.0, ALL_LINES if sigma else FIXED)
-        )
+        self._fixed.append((row, 0.0, COMMON_IMPEDANCE_SHARE * sigma, groups.ALL_LINES))
+
+    def _add_regulated_voltages(self, site: Site) -> None:
+        """A regulator whose tap has no point is taken to hold about the voltage of the model."""
+        feeder, layout = site.feeder, self._layout
+        metered = {at.regulator for at in site.locations}
+        unmetered = [unit for k, unit in enumerate(feeder.regulators) if k not in metered]
+        if not unmetered or not (flow := power_flow(feeder.network(), feeder.demand_kva)).converged:
+            return
+        voltage_pu = np.append(flow.voltage_pu, 0.0)
+        for regulator in unmetered:
+            first, *_, last = feeder.branches[regulator.branch].nodes[regulator.winding - 1]
+            term = int(layout.node[first]), int(layout.node[last]), layout.one, 1.0
+            if held_pu := abs(voltage_pu[first] - voltage_pu[last]):
+                row = self._builder.add([term], kind=MAGNITUDE)
+                self._fixed.append((row, held_pu, REGULATED_SIGMA_PU * held_pu, groups.FIXED))
+                self._regulated[row] = first
 
     def _add_fixed(
         self, terms: list[Term], sigma: float, *, target: float = 0.0, direction: complex = 1.0
     ) -> None:
-        self._fixed.append((self._builder.add(terms, direction=direction), target, sigma, FIXED))
+        self._fixed.append(
+            (self._builder.add(terms, direction=direction), target, sigma, groups.FIXED)
+        )
 
     def _plain(self, slot: int) -> Term:
         return slot, self._layout.zero, self._layout.one, 1.0
@@ -172,44 +205,36 @@ def _contrasts(parts: Sequence[tuple[int, int, int]]) -> Iterator[list[Term]]:
         yield [*((*part, unit) for part in parts[:k]), (*parts[k], -k * unit)]
 
 
-@kernel
-def _weigh(
-    first: int,
-    sigma: FloatArray,
-    group: IntArray,
-    scale: FloatArray,
-    allowance: FloatArray,
-    live: BoolArray,
-    weight: FloatArray,
-) -> None:
+@bare_kernel
+def _weigh(first: int, spread: Spread, scale: FloatArray, weight: FloatArray) -> None:
     for r in range(first, len(weight)):
-        variance = max(sigma[r] * scale[group[r]], LEAST_SIGMA_PU) ** 2 + allowance[r]
-        weight[r] = 1.0 / variance if live[r] else 0.0
+        sigma = max(spread.sigma[r] * scale[spread.group[r]], LEAST_SIGMA_PU)
+        weight[r] = 1.0 / (sigma**2 + spread.allowance[r]) if spread.live[r] else 0.0
 
 
-@kernel
+@bare_kernel
 def _learn(
     first: int,
-    sigma: FloatArray,
-    group: IntArray,
-    allowance: FloatArray,
+    spread: Spread,
     settled: FloatArray,
     redundancy: FloatArray,
     evidence: FloatArray,
     scale: FloatArray,
 ) -> bool:
-    for g in range(GROUP_COUNT):
+    """Add one frame to the evidence. Returns whether a scale has changed."""
+    for g in range(groups.COUNT):
         evidence[0, g] *= 1.0 - 1.0 / MEMORY_FRAMES
         evidence[1, g] *= 1.0 - 1.0 / MEMORY_FRAMES
-    for r in range(first, len(sigma)):
-        if group[r] != FIXED and redundancy[r] > 0.0:
-            share = 1.0 / (1.0 + allowance[r] / (sigma[r] * scale[group[r]]) ** 2)
-            evidence[0, group[r]] += (share * settled[r] / sigma[r]) ** 2
-            evidence[1, group[r]] += share * redundancy[r]
+    for r in range(first, len(settled)):
+        g, sigma = spread.group[r], max(spread.sigma[r], LEAST_SIGMA_PU)
+        if g > groups.METERED and spread.live[r]:
+            share = 1.0 / (1.0 + spread.allowance[r] / (sigma * scale[g]) ** 2)
+            evidence[0, g] += (share * settled[r] / sigma) ** 2
+            evidence[1, g] += share * redundancy[r]
     changed = False
-    for g in range(FIXED + 1, GROUP_COUNT):
+    for g in range(groups.COUNT):
         ratio = (evidence[0, g] + DEFAULT_REDUNDANCY) / (evidence[1, g] + DEFAULT_REDUNDANCY)
-        wanted = min(max(math.sqrt(ratio), SCALE_RANGE[0]), SCALE_RANGE[1])
+        wanted = min(max(math.sqrt(ratio), groups.LEAST_SCALE[g]), groups.MOST_SCALE[g])
         if abs(wanted / scale[g] - 1.0) > 0.05:
             scale[g], changed = wanted, True
     return changed

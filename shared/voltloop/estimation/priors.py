@@ -1,24 +1,31 @@
 """What is known of each device's power before the meters are weighed."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from voltloop.arrays import BoolArray, ComplexArray, FloatArray
+from voltloop.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from voltloop.errors import InputError
+from voltloop.estimation import groups
+from voltloop.estimation.kernels import bare_kernel, dot, helper, scaled
+from voltloop.estimation.model import Rows
 from voltloop.estimation.point_rows import PointRows
+from voltloop.estimation.prior_rows import PriorRows, Spread
 from voltloop.estimation.sun import Sun
+from voltloop.grid import BASE_KVA
 from voltloop.site import Site
 
 __all__ = ["Priors"]
 
-# Groups of priors whose sigmas grow and shrink together. FIXED ones never do.
-FIXED, LOAD, POWER_FACTOR, LEGS, SUN, VARS, LINE, ALL_LINES = range(GROUP_COUNT := 8)
-
 RATING_SIGMA = 0.5  # common to all loads that have only their rating
 GIVEN_COMMON_SHARE = 0.4  # of a sigma that the caller gave
 LEAST_LEVEL = 0.1  # a load's sigma stops shrinking at this part of its rating
+LOAD_LEG_SHARE = 0.5  # of a load's own sigma
+SHARP_BELOW = 0.3  # of a device's rating: a point with a smaller sigma replaces its prior
 METERED_SIGMA = 30.0  # of a load's rating: its own meter decides
+GENERATOR_SIGMA = 0.7
 INVERTER_LEG_SIGMA = 0.03
 VARS_SIGMA = 0.2  # of an inverter's rating: its own, and as much again shared with the others
 
@@ -28,6 +35,7 @@ class Priors:
     """Each array has an entry for each of `Feeder.devices`. Production is negative.
 
     A load takes `load_kva` where that is not NaN, else `forecast_kva`, else its rating.
+    Make a new one when they change: an estimator does not read the same object twice.
     """
 
     forecast_kva: ComplexArray | None = None  # as `Profile.device_kva` gives it
@@ -35,130 +43,196 @@ class Priors:
     load_sigma_kva: ComplexArray | None = None  # of P in the real part, of Q in the imaginary
 
 
-class Beliefs(NamedTuple):
-    """For each device, in kVA. The last three have columns: along, across, and between legs."""
+class Devices(NamedTuple):
+    """For each device. `metered` has columns: its P, its Q, and each of its legs."""
 
-    mean: ComplexArray
-    direction: ComplexArray
-    common: FloatArray  # the part of the error that moves with the common factors
-    sigma: FloatArray
-    group: np.ndarray
+    is_load: BoolArray
+    inverter: IntArray  # its place in `Feeder.inverters`, or -1
+    legs: IntArray
+    rated_kva: ComplexArray
+    size_kva: FloatArray
+    wide_kva: FloatArray
+    metered: BoolArray
+
+
+class LoadSigmas(NamedTuple):
+    """As fractions, about `level` times the loads' means."""
+
+    level: float
+    common: float
+    own: float
+    angle: float
 
 
 class DevicePriors:
     """Turns ratings, forecasts and zone estimates into a mean and sigmas for each device."""
 
-    def __init__(self, site: Site, points: PointRows) -> None:
-        self._settings, self._points = site.settings.estimation, points
+    def __init__(self, site: Site, points: PointRows, prior_rows: PriorRows) -> None:
+        self._settings, self._points, self._rows = site.settings.estimation, points, prior_rows
         feeder = site.feeder
-        devices = feeder.devices
-        self.sun = Sun(site, points)
-        self._inverters = feeder.inverter_devices
-        self.is_load = np.array([device.kind == "load" for device in devices], dtype=bool)
-        self._rated_kva = np.array([device.demand_kva for device in devices], dtype=complex)
-        self._leg_count = np.array([len(device.legs) for device in devices])
+        devices, self._inverters = feeder.devices, feeder.inverter_devices
+        is_load = np.array([device.kind == "load" for device in devices], dtype=bool)
         rating_kva = np.array([device.rating_kva for device in devices], dtype=float)
-        loaded_kva = rating_kva[self.is_load & (rating_kva > 0)]
-        self._typical_kva = float(np.median(loaded_kva)) if len(loaded_kva) else 1.0
-        self.size_kva = np.maximum(rating_kva, 0.01 * self._typical_kva)
-        self._direction = np.exp(1j * np.angle(self._rated_kva * self.is_load + 0.0))
-        owners = [
-            {int(feeder.ports.device[t.current]) for t in at.terms}
-            if at.branch is None and p.kind in ("p", "q")
-            else set()
-            for p, at in zip(points.points, points.locations, strict=True)
-        ]
-        own = [
-            (r, min(owner), points.points[r].kind == "q")
-            for r, owner in enumerate(owners)
-            if len(owner) == 1
-        ]
-        self._own_row, self._own_device, self._own_part = (
-            np.array(own, dtype=np.int64).reshape(-1, 3).T
+        loaded_kva = rating_kva[is_load & (rating_kva > 0)]
+        typical_kva = float(np.median(loaded_kva)) if len(loaded_kva) else 1.0
+        self.size_kva = size_kva = np.maximum(rating_kva, 0.01 * typical_kva)
+        ample_kva = np.where(is_load, np.maximum(size_kva, typical_kva), size_kva)
+        self._devices = Devices(
+            is_load,
+            np.full(len(devices), -1),
+            np.array([len(device.legs) for device in devices], dtype=np.int64),
+            np.array([device.demand_kva for device in devices], dtype=complex),
+            size_kva,
+            np.where(is_load, METERED_SIGMA, 1.0) * ample_kva,
+            np.zeros((len(devices), 3), dtype=bool),
         )
+        self._devices.inverter[self._inverters] = np.arange(len(self._inverters))
+        self._own_points = _own_points(site, points, ample_kva)
+        self.sun = Sun(site, points, self._own_points[0])
+        self._nothing = np.full(len(devices), np.nan, dtype=complex)
+        self._no_sun = np.zeros((3, len(self._inverters)))
         self.count_meters()
 
     def count_meters(self) -> None:
         """Note which devices have power points of their own in this frame."""
-        used = self._points.sample.used[self._own_row]
-        counts = np.zeros((len(self.size_kva), 2), dtype=np.int64)
-        np.add.at(counts, (self._own_device[used], self._own_part[used]), 1)
-        legs = counts.max(axis=1, initial=0) >= self._leg_count
-        self._metered: BoolArray = np.column_stack([counts > 0, legs])
-        wide_kva = np.where(
-            self.is_load,
-            METERED_SIGMA * np.maximum(self.size_kva, self._typical_kva),
-            self.size_kva,
-        )
-        self._wide_kva = np.column_stack([wide_kva, wide_kva, wide_kva / self._leg_count])
-        self.follows_sun = not self._metered[self._inverters, 0].all()
+        row, device, part = self._own_points
+        metered = self._devices.metered
+        used = self._points.sample.used[row]
+        counts = np.bincount(2 * device[used] + part[used], minlength=2 * len(metered))
+        metered[:, :2] = counts.reshape(-1, 2) > 0
+        metered[:, 2] = np.maximum(counts[::2], counts[1::2]) >= self._devices.legs
+        self.follows_sun = not metered[self._inverters, 0].all()
         """Whether some PV system's prior depends on each frame's readings."""
 
     def level(self, priors: Priors, load_factor: float) -> float:
         """The multiple of their means that the loads draw."""
         return max(1.0 + load_factor * self._common_sigma(priors), LEAST_LEVEL)
 
-    def beliefs(self, priors: Priors, values: FloatArray, load_factor: float) -> Beliefs:
-        forecast_kva = priors.forecast_kva
-        mean = self._rated_kva if forecast_kva is None else forecast_kva
-        count = len(mean)
-        beliefs = Beliefs(
-            np.where(np.isfinite(mean), mean, self._rated_kva),
-            self._direction.copy(),
-            np.zeros((count, 2)),
-            np.outer(self.size_kva, [0.7, 0.5, 0.1]),  # generators and stores
-            np.full((count, 3), FIXED),
+    def believe(self, priors: Priors, values: FloatArray, level: float) -> None:
+        """Fill in the devices' rows."""
+        settings, prior_rows = self._settings, self._rows
+        angle = math.radians(settings.power_factor_sigma_deg)
+        forecast_kva, load_kva, sigma_kva = map(
+            self._checked, (priors.forecast_kva, priors.load_kva, priors.load_sigma_kva)
         )
-        self._loads(beliefs, priors, load_factor)
-        if priors.load_kva is not None and priors.load_sigma_kva is not None:
-            self._given_loads(beliefs, priors.load_kva, priors.load_sigma_kva)
-        if len(self._inverters):
-            self._pv_systems(beliefs, values, forecast_kva)
-        metered = self._metered
-        np.copyto(beliefs.sigma, self._wide_kva, where=metered)
-        beliefs.common[metered[:, :2]] = 0.0
-        beliefs.group[metered] = FIXED
-        return beliefs
+        known_kva = None if priors.forecast_kva is None else forecast_kva
+        _believe(
+            self._devices,
+            LoadSigmas(float(level), float(self._common_sigma(priors)), settings.load_sigma, angle),
+            forecast_kva,
+            load_kva,
+            sigma_kva,
+            self.sun.guess(values, known_kva) if self.follows_sun else self._no_sun,
+            prior_rows.rows,
+            prior_rows.spread,
+            prior_rows.totals.start,
+        )
+        prior_rows.weigh()
+
+    def mean_kva(self) -> ComplexArray:
+        rows, totals = self._rows.rows, self._rows.totals
+        parts_pu = (rows.target[totals] * rows.direction[totals]).reshape(-1, 2)
+        return np.asarray(BASE_KVA * parts_pu.sum(axis=1))
 
     def _common_sigma(self, priors: Priors) -> float:
         common = self._settings.common_load_sigma
         return max(common, RATING_SIGMA) if common and priors.forecast_kva is None else common
 
-    def _loads(self, beliefs: Beliefs, priors: Priors, load_factor: float) -> None:
-        settings, loads = self._settings, self.is_load
-        angle = np.radians(settings.power_factor_sigma_deg)
-        least_kva = LEAST_LEVEL * self.size_kva[loads]
-        mean_kva = np.maximum(np.abs(beliefs.mean[loads]), least_kva)
-        drawn_kva = np.maximum(mean_kva * self.level(priors, load_factor), least_kva)
-        own = settings.load_sigma
-        beliefs.sigma[loads] = drawn_kva[:, None] * (own, angle, 0.5 * own)
-        beliefs.sigma[loads, 2] /= self._leg_count[loads]
-        if common := self._common_sigma(priors):
-            beliefs.common[loads, 0], beliefs.common[loads, 1] = (
-                common * mean_kva,
-                angle * drawn_kva,
+    def _checked(self, kva: ComplexArray | None) -> ComplexArray:
+        if kva is None:
+            return self._nothing
+        if np.shape(kva) != self._nothing.shape:
+            cause = f"an array has the shape {np.shape(kva)}, for {len(self._nothing)} devices."
+            raise InputError("Priors", cause, "Give one entry for each of `feeder.devices`.")
+        return np.ascontiguousarray(kva, dtype=np.complex128)
+
+
+def _own_points(site: Site, points: PointRows, size_kva: FloatArray) -> IntArray:
+    """Row, device and part (0 is P, 1 is Q) of each sharp point that sees one device alone."""
+    own = []
+    for row, (point, at) in enumerate(zip(points.points, points.locations, strict=True)):
+        if at.branch is None and point.kind in ("p", "q"):
+            devices = {int(site.feeder.ports.device[term.current]) for term in at.terms}
+            size = size_kva[min(devices)] if len(devices) == 1 else 0.0
+            if point.sigma_at(size) < SHARP_BELOW * size:
+                own.append((row, min(devices), point.kind == "q"))
+    return np.array(own, dtype=np.int64).reshape(-1, 3).T
+
+
+@bare_kernel
+def _believe(
+    devices: Devices,
+    loads: LoadSigmas,
+    forecast_kva: ComplexArray,
+    given_kva: ComplexArray,
+    given_sigma_kva: ComplexArray,
+    sun_kw: FloatArray,
+    rows: Rows,
+    spread: Spread,
+    first: int,
+) -> None:
+    """Each of `along`, `across` and `legs` is a row's own sigma, common sigma and group."""
+    contrast = first + 2 * len(devices.legs)
+    for k in range(len(devices.legs)):
+        size, rated, unit = devices.size_kva[k], devices.rated_kva[k], devices.inverter[k]
+        mean = forecast_kva[k] if _is_known(forecast_kva[k]) else rated
+        direction, given = 1.0 + 0j, given_sigma_kva[k]
+        is_given = devices.is_load[k] and _is_known(given_kva[k]) and _is_known(given)
+        if is_given:
+            mean, share = given_kva[k], GIVEN_COMMON_SHARE * (loads.common > 0)
+            along = abs(given.real), share * abs(given.real), groups.GIVEN
+            across = abs(given.imag), share * abs(given.imag), groups.GIVEN
+            legs = LOAD_LEG_SHARE * abs(given.real), 0.0, groups.LEGS
+        elif devices.is_load[k]:
+            if rated != 0:
+                direction = scaled(1.0 / math.sqrt(dot(rated, rated)), rated)
+            usual = max(math.sqrt(dot(mean, mean)), LEAST_LEVEL * size)
+            drawn = max(usual * loads.level, LEAST_LEVEL * size)
+            along = loads.own * drawn, loads.common * usual, groups.LOAD
+            across = (
+                loads.angle * drawn,
+                loads.angle * drawn * (loads.common > 0),
+                groups.POWER_FACTOR,
             )
-        beliefs.group[loads] = LOAD, POWER_FACTOR, LEGS
+            legs = LOAD_LEG_SHARE * loads.own * drawn, 0.0, groups.LEGS
+        elif unit >= 0:
+            mean = complex(-0.5 * size if devices.metered[k, 0] else -sun_kw[0, unit])
+            along = sun_kw[1, unit], sun_kw[2, unit], groups.SUN
+            across = VARS_SIGMA * size, VARS_SIGMA * size, groups.VARS
+            legs = INVERTER_LEG_SIGMA * size, 0.0, groups.LEGS
+        else:
+            along = across = GENERATOR_SIGMA * size, 0.0, groups.FIXED
+            legs = INVERTER_LEG_SIGMA * size, 0.0, groups.FIXED
 
-    def _given_loads(self, beliefs: Beliefs, kva: ComplexArray, sigma_kva: ComplexArray) -> None:
-        given = np.flatnonzero(np.isfinite(kva + sigma_kva) & self.is_load)
-        sigmas = np.abs(np.column_stack([sigma_kva.real[given], sigma_kva.imag[given]]))
-        beliefs.mean[given], beliefs.direction[given] = kva[given], 1.0
-        beliefs.sigma[given, :2] = sigmas
-        beliefs.sigma[given, 2] = 0.5 * sigmas[:, 0] / self._leg_count[given]
-        beliefs.common[given] = GIVEN_COMMON_SHARE * sigmas * bool(self._settings.common_load_sigma)
-        beliefs.group[given, :2] = FIXED
+        wide = devices.wide_kva[k], 0.0, groups.METERED
+        along = wide if devices.metered[k, 0] and not is_given else along
+        across = wide if devices.metered[k, 1] and not is_given else across
+        legs = wide if devices.metered[k, 2] else legs
+        _set_row(rows, spread, first + 2 * k, mean, direction, 1.0 + 0j, along)
+        _set_row(rows, spread, first + 2 * k + 1, mean, direction, 1j, across)
+        for _ in range(2 * devices.legs[k] - 2):
+            spread.sigma[contrast] = legs[0] / devices.legs[k] / BASE_KVA
+            spread.group[contrast] = legs[2]
+            contrast += 1
 
-    def _pv_systems(
-        self, beliefs: Beliefs, values: FloatArray, forecast_kva: ComplexArray | None
-    ) -> None:
-        units = self._inverters
-        size_kva = self.size_kva[units]
-        beliefs.mean[units] = -0.5 * size_kva
-        if self.follows_sun:
-            guess = self.sun.guess(values, forecast_kva)
-            beliefs.mean[units] = -np.where(self._metered[units, 0], 0.5 * size_kva, guess.kw)
-            beliefs.sigma[units, 0], beliefs.common[units, 0] = guess.own_kw, guess.common_kw
-        beliefs.sigma[units, 1] = beliefs.common[units, 1] = VARS_SIGMA * size_kva
-        beliefs.sigma[units, 2] = INVERTER_LEG_SIGMA * size_kva / self._leg_count[units]
-        beliefs.group[units] = SUN, VARS, LEGS
+
+@helper
+def _is_known(kva: complex) -> bool:
+    return abs(kva.real) + abs(kva.imag) < 1e9
+
+
+@helper
+def _set_row(
+    rows: Rows,
+    spread: Spread,
+    row: int,
+    mean_kva: complex,
+    direction: complex,
+    turn: complex,
+    belief: tuple[float, float, int],
+) -> None:
+    own_kva, common_kva, spread.group[row] = belief
+    spread.sigma[row] = own_kva / BASE_KVA
+    rows.direction[row] = direction * turn
+    rows.target[row] = dot(direction * turn, mean_kva) / BASE_KVA
+    rows.gain[row] = scaled(-common_kva / BASE_KVA, turn)

@@ -18,7 +18,7 @@ from voltloop.site import Site
 
 __all__ = ["Start"]
 
-DRIFT_PU = 0.004  # further than this from where it was linearised, sigmas are out of date
+DRIFT_PU = 0.008  # further than this from where it was linearised, sigmas are out of date
 LEVEL_DRIFT = 0.15
 MOST_LINEARISATIONS = 6
 NO_PRIORS = Priors()
@@ -46,7 +46,7 @@ class Problem:
         self.prior_rows = PriorRows(site, self.layout, builder)
         self.solver = Solver(self.layout, *builder.build())
         self.prior_rows.attach(self.solver.rows)
-        self.devices = DevicePriors(site, self.points)
+        self.devices = DevicePriors(site, self.points, self.prior_rows)
         self.book = PositionBook(site)
         self.priors = NO_PRIORS
         self.values: FloatArray = np.full(len(site.points), np.nan)
@@ -80,8 +80,7 @@ class Problem:
     def believe(self) -> None:
         factor = self.solver.x[self.layout.load_factor].real
         self._level = self.devices.level(self.priors, factor)
-        self._beliefs = self.devices.beliefs(self.priors, self.values, factor)
-        self.prior_rows.believe(self._beliefs)
+        self.devices.believe(self.priors, self.values, self._level)
 
     def place(self) -> None:
         """Follow a change in the book of positions."""
@@ -95,7 +94,7 @@ class Problem:
             self.points.set_ranges(solver.equations.network)
             prior_rows.energise(solver.equations.network)
         taps = slice(prior_rows.positions.start, prior_rows.positions.start + len(book.tap_sigma))
-        prior_rows.sigma[taps], solver.rows.target[taps] = book.tap_sigma, book.tap_offsets()
+        prior_rows.spread.sigma[taps], solver.rows.target[taps] = book.tap_sigma, book.tap_offsets()
         self._taps_in_doubt = any(sigma > SURE_TAP_SIGMA for sigma in book.tap_sigma)
         prior_rows.weigh()
 
@@ -168,7 +167,7 @@ class Problem:
             nodes = feeder.sources[0].nodes
             x[layout.emf] = np.abs(voltage_pu[nodes]).sum() / np.abs(no_load_pu[nodes]).sum()
         if port_kva is None:
-            port_kva = feeder.ports.spread(self._beliefs.mean)
+            port_kva = feeder.ports.spread(self.devices.mean_kva())
         across_pu = network.across @ voltage_pu
         x[layout.port] = np.conj(port_kva / BASE_KVA / np.where(across_pu == 0, np.inf, across_pu))
         equations.complete(x)

@@ -68,6 +68,16 @@ class Rejections:
         self.cases.clear()
         self._points.excluded[:] = False
 
+    def new_rows(self) -> list[int]:
+        """The fresh readings that were first rejected in this frame."""
+        doubtful = self._points.sample.doubtful
+        return [row for row, case in self.cases.items() if not (case.bad_frames or doubtful[row])]
+
+    def withdraw(self, rows: list[int]) -> None:
+        for row in rows:
+            del self.cases[row]
+            self._points.excluded[row] = False
+
     def present_count(self) -> int:
         sample = self._points.sample
         return sum(
@@ -91,9 +101,7 @@ class Rejections:
             case.good_frames = case.good_frames + 1 if self._agrees(row, case) else 0
             if case.good_frames >= min(max(case.bad_frames, 1), GOOD_FRAMES_TO_RETURN):
                 back.append(row)
-        for row in back:
-            del self.cases[row]
-            self._points.excluded[row] = False
+        self.withdraw(back)
         return bool(back)
 
     def close_frame(self) -> list[Rejection]:
@@ -101,8 +109,7 @@ class Rejections:
         points, reports = self._points, []
         for row, case in sorted(self.cases.items()):
             if points.sample.doubtful[row] and not case.bad_frames:  # old news, not a fault
-                del self.cases[row]
-                points.excluded[row] = False
+                self.withdraw([row])
                 continue
             value = float(points.sample.value[row])
             expected_pu, sigma_pu = self._expected(row)
@@ -133,10 +140,10 @@ class Rejections:
         expected_pu, sigma_pu = self._expected(row)
         spread_pu = math.hypot(sigma_pu, sample.sigma_pu[row])
         miss_pu = abs(solver.work.residual[row])
-        if case.hint == "reversed" and row not in self._points.angles:
-            # Near zero a reversed meter agrees too, which proves nothing.
-            if abs(solver.rows.target[row] + expected_pu) < miss_pu + spread_pu:
-                return False
+        # Near zero a reversed meter agrees too, which proves nothing.
+        fits_reversed = abs(solver.rows.target[row] + expected_pu) < miss_pu + spread_pu
+        if case.hint == "reversed" and fits_reversed and row not in self._points.angles:
+            return False
         return (
             bool(miss_pu < AGREES_WITHIN * spread_pu)
             or abs(sample.value[row]) < self._points.table.dead_below[row]

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from voltloop.arrays import ComplexArray, FloatArray
-from voltloop.compiled import kernel
 from voltloop.estimation import gauss_newton, ldl, normal_matrix
 from voltloop.estimation.equations import Equations
-from voltloop.estimation.gauss_newton import Tangent, Work, dot
+from voltloop.estimation.gauss_newton import Tangent, Work
+from voltloop.estimation.kernels import bare_kernel, dot
 from voltloop.estimation.layout import Layout
 from voltloop.estimation.model import Indices, Rows, Terms, indices
 from voltloop.grid import Positions
@@ -20,7 +20,7 @@ MOST_FACTORISATIONS = 40
 MOST_HALVINGS = 12
 LEAST_PROGRESS = 0.01  # of the cost, in a damped step
 STALE_WEIGHT_RATIO = 1.3
-LEAST_REDUNDANCY = 1e-7
+LEAST_REDUNDANCY = 1e-8
 
 
 class Solver:
@@ -32,15 +32,17 @@ class Solver:
         count = len(rows.sum)
         self.x = np.zeros(layout.size, dtype=complex)
         self.x[layout.one] = 1.0
+        step, right = np.zeros((2, layout.size), dtype=complex)
         self.work = Work(
             *np.zeros((2, count)),
             np.zeros(count, dtype=complex),
             np.zeros((len(terms.start) - 1, 4), dtype=complex),
-            *np.zeros((2, layout.size), dtype=complex),
+            step,
+            right,
+            right.view(np.float64).reshape(-1, 4),
         )
         self.tangent = Tangent(self.x.copy(), *np.zeros((2, count), dtype=complex), np.zeros(count))
         self.factor = np.zeros((len(layout.pattern.column), 4, 4))
-        self._inverse = np.zeros_like(self.factor)
         self._nodes = indices(layout.node[:-1])
         self._anchor = self.x.copy()  # where the parameters' columns were taken
         self._factorised = self._analysed = False
@@ -112,18 +114,17 @@ class Solver:
             return
         layout, tangent = self.layout, self.tangent
         pattern, node, judged = layout.pattern, layout.node, layout.feeder.judged
-        ldl.select_inverse(pattern, self.factor, self._inverse)
+        inverse = np.empty_like(self.factor)
+        ldl.select_inverse(pattern, self.factor, inverse)
         self.variance = normal_matrix.row_variances(
-            self.terms, self.rows, pattern, tangent, self._inverse
+            self.terms, self.rows, pattern, tangent, inverse
         )
         self.redundancy = np.fmin(
             np.fmax(1.0 - tangent.weight * self.variance, LEAST_REDUNDANCY), 1
         )
         first = np.concatenate([node[:-1], node[judged.from_node]])
         second = np.concatenate([np.full(len(node) - 1, layout.zero), node[judged.to_node]])
-        magnitude, angle = normal_matrix.voltage_sigmas(
-            pattern, self._inverse, self.x, first, second
-        )
+        magnitude, angle = normal_matrix.voltage_sigmas(pattern, inverse, self.x, first, second)
         count = len(node) - 1
         self.node_sigma_pu, self.judged_sigma_pu = (
             magnitude[:count],
@@ -209,7 +210,7 @@ class Solver:
         return True
 
 
-@kernel
+@bare_kernel
 def _is_stale(rows: Rows, tangent: Tangent) -> bool:
     stale = False
     for r in range(len(rows.weight)):
@@ -219,7 +220,7 @@ def _is_stale(rows: Rows, tangent: Tangent) -> bool:
     return stale
 
 
-@kernel
+@bare_kernel
 def _largest_difference(x: ComplexArray, other: ComplexArray, slots: Indices) -> float:
     largest = 0.0
     for slot in slots:

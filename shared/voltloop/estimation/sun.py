@@ -1,10 +1,8 @@
 """What the PV systems could produce: from their own points, their neighbours', or a forecast."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from voltloop.arrays import BoolArray, ComplexArray, FloatArray
+from voltloop.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from voltloop.estimation.point_rows import INVERTER_POWER, PointRows
 from voltloop.site import Site
 
@@ -16,16 +14,8 @@ AT_LIMIT_WITHIN = 0.02  # of the rating
 PROBE = 0.1  # of the rating: what a curtailed inverter is taken to have in hand, at least
 
 
-class Guess(NamedTuple):
-    """For each inverter: its power, the sigma of that, and the error that it shares with others."""
-
-    kw: FloatArray
-    own_kw: FloatArray
-    common_kw: FloatArray
-
-
 class Sun:
-    def __init__(self, site: Site, points: PointRows) -> None:
+    def __init__(self, site: Site, points: PointRows, sharp_rows: IntArray) -> None:
         units = site.feeder.inverters
         self._devices, self._points = site.feeder.inverter_devices, points
         self._pmpp_kw = np.array([unit.rated_kw for unit in units], dtype=float)
@@ -35,10 +25,11 @@ class Sun:
         self.offer_point, self._offer_unit = np.array(offers, dtype=np.int64).reshape(-1, 2).T
         self._offer_range_kw = np.outer(INVERTER_POWER, self._rating_kva[self._offer_unit])
         self._offer_range_kw[0] -= [5 * site.points[k].sigma_at(0.0) for k in self.offer_point]
+        sharp = set(sharp_rows.tolist())
         outputs = [
             (r, at.inverter)
             for r, (point, at) in enumerate(zip(points.points, points.locations, strict=True))
-            if point.kind == "p" and at.inverter is not None
+            if point.kind == "p" and at.inverter is not None and r in sharp
             if not point.phase or len(units[at.inverter].legs) == 1
         ]
         self._output_row, self._output_unit = np.array(outputs, dtype=np.int64).reshape(-1, 2).T
@@ -50,8 +41,11 @@ class Sun:
 
     def guess(
         self, values: FloatArray, forecast_kva: ComplexArray | None, held: BoolArray | None = None
-    ) -> Guess:
-        """What each would give if it were not curtailed. Those `held` back say nothing of it."""
+    ) -> FloatArray:
+        """Rows: what each would give uncurtailed, its own sigma, and the sigma that all share.
+
+        Inverters that are `held` back say nothing of the sun.
+        """
         seen_kw = self._offered_kw(values)
         sample, rows, units = self._points.sample, self._output_row, self._output_unit
         tells = (
@@ -67,7 +61,7 @@ class Sun:
             kw, own, common = UNKNOWN_SUN * pmpp_kw, 0.15, 1.0
         kw = np.minimum(np.where(seen, seen_kw, kw), self._rating_kva)
         least_kw = LEAST_SIGMA * self._rating_kva
-        return Guess(kw, own * kw + least_kw, (common * kw + least_kw) * ~seen)
+        return np.array([kw, own * kw + least_kw, (common * kw + least_kw) * ~seen])
 
     def available_kw(
         self,
@@ -85,7 +79,7 @@ class Sun:
             if limit_kw is not None:
                 held |= (np.abs(made_kw - limit_kw) < margin_kw) & (limit_kw < self._pmpp_kw)
             if (held := held & silent).any():
-                guess_kw = self.guess(values, forecast_kva, held).kw
+                guess_kw = self.guess(values, forecast_kva, held)[0]
                 at_least_kw = made_kw + PROBE * rating_kva * (guess_kw > LEAST_SIGMA * rating_kva)
                 kw[held] = np.minimum(np.maximum(guess_kw, at_least_kw), self._pmpp_kw)[held]
         return np.asarray(np.minimum(np.fmax(kw, np.maximum(made_kw, 0.0)), rating_kva))
