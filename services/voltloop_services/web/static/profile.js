@@ -37,6 +37,7 @@ class VoltageProfile {
     this.distance = feeder.nodes.bus.map((bus) => (hasLengths ? feeder.buses.km[bus] : hops[bus]));
     this.distanceTitle = hasLengths ? "Distance from the source (km)" : "Branches from the source";
     this.phases = Object.keys(PHASE_LOOKS).map((letter) => this.phase(letter)).filter(({ nodes }) => nodes.length);
+    byId("profile").classList.toggle("large", this.isLarge);
     byId("profile-note").textContent = `estimates with 95% intervals${this.isLarge ? "; main paths and extremes" : ""}`;
   }
 
@@ -106,7 +107,7 @@ class VoltageProfile {
     }
     if (truth.some((value) => value !== null)) {
       markers.unshift({
-        name: "True", legendrank: 2000, mode: "markers", hoverinfo: "skip",
+        name: "True", legendrank: 2000, visible: this.isLarge ? "legendonly" : true, mode: "markers", hoverinfo: "skip",
         x: allMarked.map((node) => distance[node]), y: allMarked.map((node) => truth[node]),
         marker: { symbol: "line-ew", size: 7, line: { color: INK, width: 1 } },
       });
