@@ -10,14 +10,9 @@ scrape_configs:
   - job_name: voltloop
     honor_labels: true
     static_configs:
-      - targets:
-          - aligner:8080
-          - zone-estimator:8080
-          - refiner:8080
-          - var-controller:8080
-          - dispatcher:8080
-          - scheduler:8080
-    relabel_configs:
-      - source_labels: [__address__]
-        regex: (.*):\d+
-        target_label: service
+      - {targets: ["aligner:8080"], labels: {service: aligner}}
+      - {targets: ["zone-estimator:8080"], labels: {service: zone-estimator}}
+      - {targets: ["refiner:8080"], labels: {service: refiner}}
+      - {targets: ["var-controller:8080"], labels: {service: var-controller}}
+      - {targets: ["dispatcher:8080"], labels: {service: dispatcher}}
+      - {targets: ["scheduler:8080"], labels: {service: scheduler}}

@@ -24,8 +24,8 @@ def run(*command, **options):
     return done.stdout
 
 
-def read_yaml(path):
-    return _YAML.load(path)
+def read_yaml(path_or_text):
+    return _YAML.load(path_or_text)
 
 
 def compose_services(**variables):

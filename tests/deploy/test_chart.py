@@ -1,4 +1,5 @@
 import json
+import re
 from importlib.metadata import version
 
 import helm_python
@@ -171,3 +172,10 @@ def test_the_longest_release_name_still_gives_valid_and_distinct_names():
 def test_wrong_values_are_refused_by_name(values, named):
     with pytest.raises(helm_python.HelmError, match=named):
         rendered_chart(values)
+
+
+def test_the_values_in_the_docs_render_and_name_only_what_the_docs_create():
+    page = (ROOT / "docs" / "deployment.md").read_text()
+    values = read_yaml(re.search(r"```yaml\n(.*?)```", page, re.DOTALL)[1])
+    needed = set().union(*map(secrets_of, pods(rendered_chart(values)).values()))
+    assert needed == set(re.findall(r"create secret generic (\S+)", page))
