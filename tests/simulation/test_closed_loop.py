@@ -92,6 +92,18 @@ def test_services_are_sent_only_noisy_readings_and_a_forecast_for_each_day(small
     assert np.std(produced_mw) == pytest.approx(0.01, rel=0.3)
 
 
+def test_a_long_forecast_is_published_a_day_at_a_time_within_the_messages_bounds(small):
+    weeks = minutes_of([12.0] * 30_000, 0.5)
+    (step,) = Simulation(small, sunrise(1), services=[], forecast=weeks)
+    (forecast,) = of_kind(step, Forecast)
+    assert (forecast.load, forecast.sun) == ([10.0] * 10, [0.5] * 10)
+
+
+def test_a_profile_whose_rows_are_years_apart_is_refused(small):
+    with pytest.raises(InputError, match=r"The profile: has rows 6e\+07 s apart"):
+        simulate(small, minutes_of([1, 1], 0, step_minutes=10**6))
+
+
 def test_var_control_lowers_an_overvoltage_and_its_estimates_are_scored(small):
     scores = simulate(small, sunrise(40), conditions=FIELD, services=FAST_LOOP)
     assert scores["local"].violation_node_minutes > 20

@@ -11,7 +11,7 @@ from tests.support import REFERENCE_FEEDERS, reference_data, voltloop
 from voltloop.errors import InputError
 from voltloop.site import load_site
 from voltloop_schemas import InverterSetpoints
-from voltloop_services.cli import demo, init
+from voltloop_services.cli import demo, init, simulate
 from voltloop_services.closed_loop import Simulation
 
 SCORES = {
@@ -62,6 +62,13 @@ def test_a_report_that_cannot_be_written_is_refused_before_the_run(tmp_path):
     done = voltloop("simulate", "ieee34", "--report", tmp_path / "absent" / "day.html", expect=2)
     assert "cannot be written" in done.stderr
     assert not done.stdout
+
+
+def test_a_forecast_of_another_day_is_refused(tmp_path):
+    forecast = tmp_path / "forecast.csv"
+    forecast.write_text("time,load,sun\n2025-02-01T10:00,0.5,0.5\n2025-02-01T11:00,0.5,0.5\n")
+    with pytest.raises(InputError, match="covers none of the simulated time"):
+        simulate.command.__wrapped__("ieee13", {}, forecast=forecast)
 
 
 @pytest.mark.parametrize("name", [name for name in REFERENCE_FEEDERS if name != "ieee8500"])

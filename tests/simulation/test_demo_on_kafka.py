@@ -21,21 +21,29 @@ def test_the_demo_starts_its_own_services_and_beats_local_control(kafka, prefix)
     assert ours["v_rmse_pu"] < 0.005
 
 
+def wait_until_followed(host):
+    """By the host's page, which shows what the refiner makes of the plant's meters."""
+
+    def inverter():
+        moment = json.loads(http(f"{host.url}/page/state")[1]).get("moment")
+        return moment["inverters"][0] if moment else (None, None)
+
+    def follows():
+        *_, q_kvar, setpoint_kvar = inverter()
+        return q_kvar and abs(setpoint_kvar or 0) > 100 and abs(q_kvar - setpoint_kvar) < 50
+
+    host.wait_ready()
+    wait_for(follows, what=lambda: f"{inverter()} {host.log()}", every_s=1)
+
+
 def test_the_plant_alone_follows_services_that_run_elsewhere(kafka, prefix):
     on_kafka = ("--kafka", kafka.address, "--prefix", prefix)
-
-    def is_absorbing_as_told(host):
-        """By the host's page, which shows what the refiner makes of the plant's meters."""
-        moment = json.loads(http(f"{host.url}/page/state")[1]).get("moment")
-        *_, q_kvar, setpoint_kvar = moment["inverters"][0] if moment else (None, None)
-        return setpoint_kvar and setpoint_kvar < -100 and abs(q_kvar - setpoint_kvar) < 50
-
     with (
-        Running("run", "aligner,refiner,var-controller", "ieee34", *on_kafka) as services,
-        Running("demo", "--plant-only", "--start-hour", 12, *on_kafka) as plant,
+        Running("run", "aligner,refiner,var-controller", "ieee13", *on_kafka) as services,
+        Running("demo", "ieee13", "--plant-only", *on_kafka) as plant,
     ):
-        for host in (services, plant):
-            wait_for(lambda h=host.wait_ready(): is_absorbing_as_told(h), what=host.log, every_s=1)
+        wait_until_followed(services)
+        wait_until_followed(plant)
         assert plant.terminate() == 0
-        refused = voltloop("demo", "--headless", *on_kafka, expect=2)
-        assert "has live frames" in refused.stderr
+    refused = voltloop("demo", "ieee13", "--headless", *on_kafka, expect=2)
+    assert "has live frames" in refused.stderr

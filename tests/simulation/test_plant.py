@@ -172,6 +172,7 @@ def test_an_opened_line_cuts_the_supply_and_closing_it_restores_it(small):
     plant.switch_line("line.main", closed=False)
     cut_off = plant.settle()
     assert end_pu(small, cut_off) < 0.1
+    assert (cut_off.available_kw[0], cut_off.inverter_kw[0]) == (0, 0)
     plant.switch_line("line.main", closed=True)
     assert end_pu(small, plant.settle()) == pytest.approx(before, abs=1e-5)
 

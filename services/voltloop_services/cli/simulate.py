@@ -53,6 +53,10 @@ def command(
     day, expected = (read_profile(profile, loaded), None) if profile else bundled_day(loaded)
     if forecast:
         expected = read_profile(forecast, loaded)
+        if expected.times[-1] < day.times[0] or expected.times[0] > day.times[-1]:
+            start = f"{day.times[0]:%Y-%m-%d %H:%M}"
+            cause = f"covers none of the simulated time, which begins at {start}."
+            raise InputError(str(forecast), cause, "Give a forecast of that day, or leave it out.")
     for warning in (*day.warnings, *(expected.warnings if expected else ())):
         warn(warning)
     with progress(f"Simulating {loaded.name}") as advance:

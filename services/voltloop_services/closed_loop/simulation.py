@@ -18,6 +18,7 @@ from voltloop_services.translate import to_state
 __all__ = ["RUNS", "Simulation", "Step", "simulate"]
 
 RUNS = ("voltloop", "local", "ieee1547")
+SHORTEST_STEP_S, LONGEST_STEP_S = 0.001, 86_400.0
 
 Exchange: TypeAlias = Callable[[Sequence[Message], datetime], Sequence[Message]]
 
@@ -42,8 +43,8 @@ class Simulation:
 
     `conditions` default to the site's `simulation` section. `services` are names, or a function
     that takes messages and their time to services elsewhere and returns what those publish.
-    `forecast` is a profile to publish at the start of each day, True for the profile's own slot
-    means with errors, or False for none.
+    `forecast` is what to publish at the start of each day: a profile of what was expected, True
+    for the true profile's slot means with errors, or False for nothing.
     """
 
     def __init__(
@@ -60,6 +61,9 @@ class Simulation:
             if name not in RUNS:
                 fix = did_you_mean(name, RUNS, f"Choose from {', '.join(RUNS)}.")
                 raise InputError(name, "is not a run.", fix)
+        if not SHORTEST_STEP_S <= profile.step_s <= LONGEST_STEP_S:
+            fix = f"A simulation takes steps of {SHORTEST_STEP_S:g} to {LONGEST_STEP_S:,g} s."
+            raise InputError("The profile", f"has rows {profile.step_s:.4g} s apart.", fix)
         self.site = site.with_settings(frame_s=profile.step_s)
         self.profile = profile
         conditions = conditions or Conditions.of(site)
@@ -73,9 +77,9 @@ class Simulation:
         self._exchange = services
         self._forecasts: dict[date, Profile] = {}
         if isinstance(forecast, Profile):
-            self._forecasts = dict.fromkeys(map(self._day, profile.times), forecast)
+            self._forecasts = daily_forecasts(self.site, forecast, noise_seed=None)
         elif forecast:
-            self._forecasts = daily_forecasts(self.site, profile, conditions.seed)
+            self._forecasts = daily_forecasts(self.site, profile, noise_seed=conditions.seed)
         self._delay_frames = conditions.setpoint_delay_frames
         self._on_their_way: deque[Sequence[Message]] = deque()
 

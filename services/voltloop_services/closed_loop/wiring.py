@@ -8,11 +8,14 @@ from itertools import groupby
 import numpy as np
 
 from voltloop.scheduling.forecasts import noisy_forecast
+from voltloop.scheduling.slots import profile_edges, slot_means
 from voltloop.simulation import Plant, synthetic_day
 from voltloop.site import Profile, Site
 from voltloop_schemas import InverterSetpoints, Message, Reading, SwitchingSetpoints
 
 __all__: list[str] = []
+
+LARGEST_MULTIPLE = 10.0  # that a forecast message may hold
 
 
 def to_readings(site: Site, time: datetime, sent: Iterable[dict[str, float]]) -> list[Message]:
@@ -51,12 +54,17 @@ def bundled_day(site: Site) -> tuple[Profile, Profile]:
     return day, noisy_forecast(site, replace(day, overrides_kw={}), seed=seed)
 
 
-def daily_forecasts(site: Site, profile: Profile, seed: int) -> dict[date, Profile]:
-    """A simulated forecast for each of the site's days that a profile touches."""
+def daily_forecasts(site: Site, profile: Profile, *, noise_seed: int | None) -> dict[date, Profile]:
+    """The slot means of each of the site's days that a profile touches, with errors if seeded."""
     forecasts, first = {}, 0
     for day, times in groupby(profile.times, key=lambda time: time.astimezone(site.zone).date()):
-        after = first + sum(1 for _ in times)
-        days_seed = int(np.random.SeedSequence([seed, day.toordinal()]).generate_state(1)[0])
-        forecasts[day] = noisy_forecast(site, profile[first:after], seed=days_seed)
-        first = after
+        part = profile[first : (first := first + sum(1 for _ in times))]
+        if noise_seed is None:
+            edges = profile_edges(part, site.zone, site.settings.scheduling.slot_minutes)
+            means = slot_means(part, edges)
+        else:
+            seed = np.random.SeedSequence([noise_seed, day.toordinal()]).generate_state(1)[0]
+            means = noisy_forecast(site, part, seed=int(seed))
+        load, sun = np.clip([means.load, means.sun], 0.0, LARGEST_MULTIPLE)
+        forecasts[day] = replace(means, load=load, sun=sun)
     return forecasts

@@ -8,7 +8,7 @@ import numpy as np
 
 from voltloop.arrays import FloatArray
 from voltloop.errors import InputError
-from voltloop.simulation.scoring import DEAD_BELOW_PU
+from voltloop.simulation.plant import DEAD_BELOW_PU
 from voltloop.site import Site
 from voltloop_schemas import Alarm, Estimate, InverterSetpoints, Message, SwitchingSetpoints
 from voltloop_services.translate import to_state

@@ -48,11 +48,14 @@ class Inverters:
             self._api.kvar(q_kvar[k])
         self.p_kw, self.q_kvar = p_kw, q_kvar
 
-    def volt_var_gap_kvar(self, volts: ComplexArray) -> FloatArray:
-        """How far each inverter without a setpoint is from its curve. `volts` ends with ground."""
+    def mean_pu(self, volts: ComplexArray) -> FloatArray:
+        """The voltage at each inverter, over its rated one. `volts` ends with ground."""
         across = np.abs(volts[self._leg_from] - volts[self._leg_to])
-        mean_pu = np.bincount(self._leg_unit, across) / self._summed_rated_volts
-        curve_kvar = self.rating_kva * np.interp(mean_pu, VOLT_VAR_PU, VOLT_VAR_SHARE)
+        return np.bincount(self._leg_unit, across) / self._summed_rated_volts
+
+    def volt_var_gap_kvar(self, volts: ComplexArray) -> FloatArray:
+        """How far each inverter without a setpoint is from its curve."""
+        curve_kvar = self.rating_kva * np.interp(self.mean_pu(volts), VOLT_VAR_PU, VOLT_VAR_SHARE)
         return np.where(self.commanded, 0.0, self._within_rating(curve_kvar) - self.wanted_kvar)
 
     def _within_rating(self, q_kvar: FloatArray) -> FloatArray:

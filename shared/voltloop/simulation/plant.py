@@ -16,6 +16,7 @@ from voltloop.site import Site
 
 __all__ = ["Plant", "Truth"]
 
+DEAD_BELOW_PU = 0.1
 MOST_CONTROL_ROUNDS = 60
 MOST_VOLT_VAR_ROUNDS = 40
 VOLT_VAR_TOLERANCE = 1e-3  # of the kVA rating
@@ -29,7 +30,7 @@ class Truth:
     judged_pu: FloatArray  # each of `Feeder.judged`
     positions: Positions
     losses_kw: float
-    available_kw: FloatArray  # this and the next two: each of `Feeder.inverters`
+    available_kw: FloatArray  # this and the next two: each of `Feeder.inverters`; 0 if cut off
     inverter_kw: FloatArray
     inverter_kvar: FloatArray
 
@@ -160,15 +161,17 @@ class Plant:
                 break
         else:  # the controls hunt, as they would in the field; take them where they are
             self._solve()
-        voltage_pu = self.volts()[:-1] / self.feeder.base_volts
+        volts = self.volts()
+        voltage_pu = volts[:-1] / self.feeder.base_volts
+        supplied = self._inverters.mean_pu(volts) > DEAD_BELOW_PU
         return Truth(
             voltage_pu=voltage_pu,
             judged_pu=self.feeder.judged.magnitude_pu(voltage_pu),
             positions=self._switchgear.positions(),
             losses_kw=self.engine.Circuit.Losses()[0] / 1e3,
-            available_kw=self._inverters.available_kw,
-            inverter_kw=self._inverters.p_kw,
-            inverter_kvar=self._inverters.q_kvar,
+            available_kw=supplied * self._inverters.available_kw,
+            inverter_kw=supplied * self._inverters.p_kw,
+            inverter_kvar=supplied * self._inverters.q_kvar,
         )
 
     def volts(self) -> ComplexArray:

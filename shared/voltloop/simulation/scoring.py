@@ -6,12 +6,11 @@ import numpy as np
 
 from voltloop.arrays import BoolArray
 from voltloop.grid import FeederState, Positions
-from voltloop.simulation.plant import Truth
+from voltloop.simulation.plant import DEAD_BELOW_PU, Truth
 from voltloop.site import Site
 
 __all__ = ["Score", "Scorer"]
 
-DEAD_BELOW_PU = 0.1
 SIGMAS_FOR_95 = 1.959964
 
 
