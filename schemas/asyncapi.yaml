@@ -367,6 +367,10 @@ operations:
     action: receive
     channel:
       $ref: '#/channels/dispatch'
+  var-controller.receive.setpoints.switching:
+    action: receive
+    channel:
+      $ref: '#/channels/setpoints.switching'
   var-controller.send.setpoints.inverters:
     action: send
     channel:

@@ -86,6 +86,11 @@ class Aligner(Service):
                 for points in stray.readings:
                     values = {name: stray.values[name] for name in points}
                     published += self._reject_ahead(stray.stamp_s, values, head.stamp_s, "the rest")
+            elif laggard := self._window.pop_laggard(now_s):
+                self._count_late(len(laggard.readings))
+                self._memory.remember(
+                    laggard.stamp_s, laggard.values, laggard.questionable, expect_again=False
+                )
             elif ready := self._window.pop_ready(now_s, self._memory.due):
                 published.append(self._frame(ready))
                 published += self._clear_clock_alarms(ready)
@@ -109,12 +114,15 @@ class Aligner(Service):
             late_readings=late_readings,
         )
 
-    def _take_late(self, stamp_s: float, sample: Sample, head: OpenFrame) -> list[Message]:
-        """Its frame has left, but the next ones can carry its values."""
+    def _count_late(self, readings: int) -> None:
         if not self._late_readings:
             self._first_late_s = self.now.timestamp()
-        self._late_readings += 1
-        self.counts["late_readings"] += 1
+        self._late_readings += readings
+        self.counts["late_readings"] += readings
+
+    def _take_late(self, stamp_s: float, sample: Sample, head: OpenFrame) -> list[Message]:
+        """Its frame has left, but the next ones can carry its values."""
+        self._count_late(1)
         just_missed = self._window.slot_of(stamp_s) == head.slot
         self._memory.remember(
             min(stamp_s, head.stamp_s), sample.values, sample.questionable, expect_again=just_missed

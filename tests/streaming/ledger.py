@@ -34,7 +34,7 @@ class Account:
     setpoints: int
 
 
-def account_for(outsider, feeder, sent):
+def account_for(outsider, feeder, sent, budgets=BUDGETS):
     """What became of these readings. It also checks the rules that hold after any fault."""
     times = {datetime.fromisoformat(message["time"]) for message in sent}
     frames = {f["time"]: f for f in outsider.seen("frames", feeder) if f["time"] in times}
@@ -52,7 +52,7 @@ def account_for(outsider, feeder, sent):
     estimated = {estimate["time"] for estimate in outsider.seen("estimates", feeder)}
     for topic in ("frames", "setpoints.inverters", "setpoints.switching"):
         assert all(a["time"] <= b["time"] for a, b in pairwise(outsider.seen(topic, feeder))), topic
-    _check_budgets(outsider.seen("setpoints.switching", feeder))
+    _check_budgets(outsider.seen("setpoints.switching", feeder), budgets)
     return Account(
         sent=len(sent),
         in_frames=in_frames,
@@ -65,7 +65,7 @@ def account_for(outsider, feeder, sent):
     )
 
 
-def _check_budgets(messages):
+def _check_budgets(messages, budgets):
     """By the positions that were commanded, not only by the scheduler's own count."""
     by_device = defaultdict(list)
     for message in messages:
@@ -74,7 +74,7 @@ def _check_budgets(messages):
     for commands in by_device.values():
         setting = "tap" if "tap" in commands[0] else "closed"
         moves = sum(abs(b[setting] - a[setting]) for a, b in pairwise(commands))
-        assert commands[0]["operations_used"] + moves <= BUDGETS[setting]
+        assert commands[0]["operations_used"] + moves <= budgets[setting]
         assert all(a["operations_used"] <= b["operations_used"] for a, b in pairwise(commands))
 
 

@@ -80,11 +80,11 @@ class Outsider:
         keys = [None if isinstance(m, bytes) else m["feeder"].encode() for m in messages]
         return self.call(self._publish(topic, keys, bodies, **options))
 
-    def seen(self, topic, feeder=None, **fields):
+    def seen(self, topic, /, feeder=None, **fields):
         wanted = fields if feeder is None else {"feeder": feeder, **fields}
         return [m for m in list(self._seen[topic]) if all(m[k] == v for k, v in wanted.items())]
 
-    def wait(self, topic, feeder=None, count=1, timeout_s=120, **fields):
+    def wait(self, topic, /, feeder=None, count=1, timeout_s=120, **fields):
         """The messages that match, once there are `count` of them."""
 
         def enough():

@@ -86,6 +86,20 @@ class Window:
         self._suspects.update(frame.values)
         return self._open.pop(frame.slot)
 
+    def pop_laggard(self, now_s: float) -> OpenFrame | None:
+        """The frame that would be the very first, if more and other points are far ahead of it."""
+        if self.head is not None or now_s < self.deadline_s() or not self._open:
+            return None
+        oldest = self._open[min(self._open)]
+        largest = max(self._open.values(), key=lambda frame: len(frame.values))
+        if (
+            largest.stamp_s - oldest.stamp_s > self.tolerance_s
+            and len(largest.values) > len(oldest.values)
+            and largest.values.keys().isdisjoint(oldest.values)
+        ):
+            return self._open.pop(oldest.slot)
+        return None
+
     def pop_ready(self, now_s: float, due: Set[str]) -> OpenFrame | None:
         """The oldest frame, if it need wait no longer. It becomes the head."""
         if not self._open:

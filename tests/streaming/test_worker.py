@@ -1,0 +1,184 @@
+"""What a host hands to a service, in which order, and how far it lets offsets be committed."""
+
+import asyncio
+import time
+from contextlib import asynccontextmanager
+from datetime import timedelta
+from functools import cache
+
+from tests.streaming.systems import time_of, write_site
+from voltloop.site import load_site
+from voltloop_schemas import Frame, Reading, ZoneEstimate
+from voltloop_services.aligner import Aligner
+from voltloop_services.runtime import Service, host
+from voltloop_services.runtime.embedded import EmbeddedHost
+from voltloop_services.runtime.metrics import Metrics
+from voltloop_services.runtime.record import Record
+from voltloop_services.runtime.sites import Sites
+from voltloop_services.runtime.worker import Cursor, Worker
+
+
+@cache
+def one_site():
+    return load_site("ieee13", alignment={"allowed_lateness_s": 100})
+
+
+class Bus:
+    def __init__(self, homes=None):
+        self.sent = []
+        self.partition_of = lambda feeder: (homes or {}).get(feeder, 0)
+
+    def send(self, record, service):
+        self.sent.append(record.message)
+
+
+async def until(check):
+    async with asyncio.timeout(120):
+        while not check():
+            await asyncio.sleep(0.005)
+
+
+async def no_history(feeders):
+    return {}
+
+
+@asynccontextmanager
+async def working(kind, sites=None, bus=None):
+    sites = sites or Sites.of(one_site())
+    worker, started = Worker(kind, sites, bus or Bus(), Metrics(sites)), asyncio.Event()
+    running = asyncio.create_task(worker.run(started))
+    await started.wait()
+    worker.assign([0], no_history)
+    await until(lambda: worker.ready)
+    yield worker
+    running.cancel()
+
+
+def record(message, offset, age_s=0.0):
+    made = Record.of(message, time.time() - age_s)
+    return Record(made.topic, made.feeder, made.payload, made.arrived_s, 0, offset)
+
+
+def frame(second):
+    return Frame(feeder="ieee13", time=time_of(second), values={})
+
+
+def recorder(**traits):
+    """A service that notes what it is handed, and the list that it notes it in."""
+    handled = []
+
+    class Recorder(Service):
+        name = "recorder"
+        reads = (Frame, ZoneEstimate)
+        waiting = None
+
+        def handle(self, message):
+            handled.append((message, self.now))
+            self.waiting = message.time if isinstance(message, Frame) else None
+            self.wake_at = self.now + timedelta(seconds=100) if self.waiting else None
+            return []
+
+    return type("Recorder", (Recorder,), traits), handled
+
+
+def test_a_reading_is_not_committed_until_its_frame_has_left():
+    names = list(one_site().point_index)
+    parts = [names, names[:40], names[40:]]
+    readings = [
+        Reading(feeder="ieee13", time=time_of(second), values=dict.fromkeys(points, 1.0))
+        for second, points in zip((0, 1, 1), parts, strict=True)
+    ]
+
+    async def scenario():
+        async with working(Aligner) as worker:
+            safe = []
+            for offset, message in enumerate(readings):
+                worker.offer(record(message, offset))
+                assert worker.safe_offsets()["readings", 0] <= offset
+                await worker.drain(flush=False)
+                safe.append(worker.safe_offsets()["readings", 0])
+            return safe
+
+    assert asyncio.run(scenario()) == [1, 1, 3]
+
+
+def test_in_a_backlog_each_frame_meets_its_zones_before_the_next_frame():
+    kind, handled = recorder(waiting_since=lambda self: self.waiting)
+
+    async def scenario():
+        async with working(kind) as worker:
+            for second in range(3):
+                worker.offer(record(frame(second), second))
+            await until(lambda: handled)
+            await asyncio.sleep(0.05)
+            assert worker.safe_offsets() == {("frames", 0): 0}
+            for second in range(3):
+                zone = ZoneEstimate(feeder="ieee13", time=time_of(second), zone=1, zones=1)
+                worker.offer(record(zone, second))
+            await worker.drain(flush=False)
+            assert worker.safe_offsets() == {("frames", 0): 3, ("zone-estimates", 0): 3}
+
+    asyncio.run(scenario())
+    assert [(type(m), m.time) for m, _ in handled] == [
+        (kind, time_of(second)) for second in range(3) for kind in (Frame, ZoneEstimate)
+    ]
+
+
+def test_a_controller_that_is_behind_gets_the_newest_and_sees_how_old_it_is():
+    kind, handled = recorder(reads=(Frame,), newest_only=(Frame,))
+
+    async def scenario():
+        async with working(kind) as worker:
+            worker.end_of = lambda place: 10
+            worker.cursors["frames", 0] = Cursor(0)
+            for second in range(10):
+                worker.offer(record(frame(second), second, age_s=600))
+                await asyncio.sleep(0)
+                await asyncio.sleep(0)
+            await worker.drain(flush=False)
+
+    asyncio.run(scenario())
+    [(message, now)] = handled
+    assert message.time == time_of(9)
+    assert timedelta(seconds=600) <= now - message.time < timedelta(seconds=700)
+
+
+def test_a_worker_loads_only_the_sites_on_its_partitions(tmp_path):
+    for feeder in ("mine", "theirs"):
+        write_site(tmp_path, feeder)
+    sites, _ = Sites.find([tmp_path])
+
+    async def scenario():
+        async with working(Aligner, sites, Bus({"theirs": 1})) as worker:
+            first = set(sites.loaded)
+            worker.assign([1], no_history)
+            await until(lambda: worker.ready)
+            return first, set(sites.loaded)
+
+    assert asyncio.run(scenario()) == ({"mine"}, {"theirs"})
+
+
+def test_lag_without_progress_is_unhealthy(monkeypatch):
+    monkeypatch.setattr(host, "STALLED_S", 0.2)
+    monkeypatch.setattr(host, "AUDIT_S", 0.02)
+
+    class Stalling(EmbeddedHost):
+        lag = 0
+
+        async def unfetched(self, worker):
+            return {"readings": self.lag}
+
+    async def scenario():
+        stalling = Stalling([Aligner], Sites.of(one_site()))
+        running = asyncio.create_task(stalling.run(port=0))
+        await until(lambda: not stalling.unready())
+        await asyncio.sleep(0.3)
+        assert not stalling.unhealthy()
+        stalling.lag = 5
+        await until(lambda: "no progress" in stalling.unhealthy())
+        stalling.lag = 0
+        await until(lambda: not stalling.unhealthy())
+        stalling.stopping.set()
+        await running
+
+    asyncio.run(scenario())
