@@ -144,7 +144,8 @@ def _interpolation_error(
     """Interpolated less solved figures, at fresh draws from all over the day."""
     count = min(CHECKED_DRAWS, len(grid.figures) // 3)
     points = np.vstack([kernels[k * len(kernels) // count].draw(1, random) for k in range(count)])
-    return grid.at(points) - np.array([candidates.figures(*point) for point in points.tolist()])
+    solved = [candidates.figures(*point) for point in points.tolist()]
+    return np.asarray(grid.at(points) - solved)
 
 
 def _check(history: Profile, plant_kw: float, draws: int, voltage_weight: float) -> None:
@@ -162,14 +163,11 @@ def _check(history: Profile, plant_kw: float, draws: int, voltage_weight: float)
 def _warnings(history: Profile, kernels: Sequence[Density]) -> tuple[str, ...]:
     days = (history.seconds[-1] - history.seconds[0] + history.step_s) / 86_400
     periods = math.ceil(DAY_MINUTES / period_minutes(history))
-    notes = {
-        f"The history spans {days:.1f} days: it takes a year to show the seasons.": days < FEW_DAYS,
-        f"The history has rows for {len(kernels)} of {periods} times of day; the rest are left out.": len(
-            kernels
-        )
-        < periods,
-        "The history's columns for single elements are left out: all follow `load` and `sun`.": bool(
-            history.overrides_kw
-        ),
-    }
-    return tuple(note for note, applies in notes.items() if applies)
+    notes = []
+    if days < FEW_DAYS:
+        notes.append(f"spans {days:.1f} days: it takes a year to show the seasons.")
+    if len(kernels) < periods:
+        notes.append(f"has rows for {len(kernels)} of {periods} times of day only.")
+    if history.overrides_kw:
+        notes.append("has columns for single elements, which are left out.")
+    return tuple(f"The history {note}" for note in notes)

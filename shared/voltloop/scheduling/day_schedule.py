@@ -86,7 +86,9 @@ def checked_schedule(
     """The schedule that some flows hold. Raises `SolveError` if a slot has no power flow."""
     cases = objective.cases
     devices, slots = cases.devices, cases.slots
-    *times, end = (edge.astimezone(cases.site.zone) for edge in cases.outlook.edges)
+    # Fixed offsets, as Python takes the two passes of a repeated hour in one zone for equal.
+    local = (edge.astimezone(cases.site.zone) for edge in cases.outlook.edges)
+    *times, end = (datetime.fromisoformat(edge.isoformat()) for edge in local)
     if not flows.converged[:slots].all():
         when = times[flows.converged[:slots].argmin()].isoformat()
         raise SolveError(

@@ -49,8 +49,8 @@ def make_objective(cases: Cases) -> Objective:
         )
 
     def alone(flows: Flows, prices: Prices, rounds: int) -> Flows:
-        objective = Objective(some, groups, prices)
-        return descend(objective, free, flows, rounds=rounds, price=np.zeros(len(devices)))
+        objective = Objective(some, groups, prices, scarcity=0.0)
+        return descend(objective, free, flows, rounds=rounds)
 
     flows = alone(flows, Prices(1 / means(flows)[0], 0.0), rounds=2)
     best_deviation, losses_kw = means(flows)
@@ -75,24 +75,17 @@ def descend(
     flows: Flows,
     *,
     rounds: int = MAX_ROUNDS,
-    price: FloatArray | None = None,
 ) -> Flows:
     """Improve a plan in a local model, keep it if AC flows agree, and repeat from there."""
     cases, devices = objective.cases, objective.cases.devices
-    price = devices.price if price is None else price
-
-    def total(flows: Flows) -> float:
-        plan = flows.positions[: cases.slots]
-        return float(objective.costs(flows).sum() + price @ allowance.needed(plan))
-
     for _ in range(rounds):
         tangents = Tangents.at(cases, flows, objective.groups.inverter_kvar)
         model, plan = LocalModel(objective, tangents, flows), flows.positions[: cases.slots]
         sets = move_sets(devices, tangents.each[0].judged_pu)
-        better = Descent(model, devices, price, allowance, plan).run(sets)
+        better = Descent(model, devices, objective.wear_price, allowance, plan).run(sets)
         tried = cases.solve_plan(better, model.best_kvar(better), flows)
         tried = settle_vars(objective, tangents, tried, steps=1)
-        if total(tried) >= total(flows):
+        if objective.total(tried, allowance) >= objective.total(flows, allowance):
             return settle_vars(objective, tangents, flows)
         flows = tried
         if np.array_equal(better, plan):
@@ -141,7 +134,7 @@ def _exact(objective: Objective, allowance: Allowance, vectors: IntArray) -> Flo
     costs, q_kvar = position_table(objective, vectors)
     candidates = np.tile(vectors, (cases.slots, 1, 1))
     found = cheapest_plan(
-        costs, candidates, cases.devices.price, allowance, most_work=MOST_TABLE_WORK
+        costs, candidates, objective.wear_price, allowance, most_work=MOST_TABLE_WORK
     )
     if found is None:
         return None

@@ -14,7 +14,7 @@ from voltloop.site import Site
 
 __all__: list[str] = []
 
-LOAD_FADES_S = 5400.0  # how long a difference from the forecast is expected to last
+LOAD_FADES_S = 3600.0  # how long a difference from the forecast is expected to last
 SUN_FADES_S = 3600.0
 CLOUDS_FADE_S = 3 * 3600.0  # the same for the range that passing clouds give
 SUN_MEMORY_S = 900.0
@@ -22,6 +22,7 @@ LEVEL_PRIOR_SLOTS = 2.0  # the forecast's level counts as much as this many obse
 LEVEL_SLOTS = 12
 LEAST_SWING = 0.3  # of the forecast's, in the slot at hand
 LEAST_HOURS = 0.25  # a move outlasts the end of a slot, so that end must not count for nothing
+SCATTER_SIGMAS = 1.4
 SIGMA_SHARE = 1.0
 
 
@@ -49,7 +50,8 @@ def rest_of_day(
         load_doubt = np.maximum(np.sqrt(1.0 - kept**2), LEAST_SWING)
         low_pu, _ = voltage_band_pu(site.settings, present.sigma_pu)
         margin_pu = np.hypot(margin_pu, SIGMA_SHARE * (low_pu - site.settings.v_min_pu))
-    factors = 1.0 + np.outer([0.0, -load_swing, load_swing], load_doubt)
+    load_swings = np.hypot(load_swing * load_doubt, SCATTER_SIGMAS * seen.load_variance**0.5)
+    factors = 1.0 + np.outer([0.0, -1.0, 1.0], load_swings)
     return Outlook(
         edges=edges,
         hours=np.maximum(np.diff(edges_s) / 3600.0, LEAST_HOURS * (ahead_s == 0)),

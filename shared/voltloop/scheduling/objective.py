@@ -12,8 +12,10 @@ from voltloop.scheduling.tangents import Groups
 
 __all__: list[str] = []
 
-MARGIN_PRICE = 2e4  # for each pu squared: 0.005 pu into the margin costs half the best objective
-LIMIT_PRICE = 5e6  # the same, beyond the limit itself when the forecast comes true
+AT_LIMIT = 0.5  # what an edge of average size costs at its limit, where it is as likely out as in
+LEAST_MARGIN_PU = 0.004  # a narrower margin is no steeper than this one
+LEAST_SIZE = 1.0
+LIMIT_PRICE = 5e6  # for each pu squared beyond a limit, when the forecast comes true
 LIMIT_GUARD_PU = 1e-3  # a squared price is nothing at first, so it starts this far inside
 NO_SOLUTION = 1e9
 
@@ -37,10 +39,16 @@ class Objective:
     cases: Cases
     groups: Groups
     prices: Prices
+    limit_price: float = LIMIT_PRICE
+    scarcity: FloatArray | float = 1.0  # multiplies the price of each device's operations
 
     @cached_property
     def target_pu(self) -> float:
         return self.cases.site.settings.var_control.v_target_pu
+
+    @cached_property
+    def wear_price(self) -> FloatArray:
+        return self.scarcity * self.cases.devices.price
 
     @cached_property
     def edge_sign(self) -> FloatArray:
@@ -52,9 +60,18 @@ class Objective:
         return np.tile([margin_pu[group].max() for group in self.groups.voltages], 2)
 
     @cached_property
-    def limit_price(self) -> FloatArray:
-        """For each case. Only the expected scenario must be inside the limits at any cost."""
-        return np.where(self.cases.every < self.cases.slots, LIMIT_PRICE, 0.0)
+    def margin_price(self) -> FloatArray:
+        """For each pu squared into an edge's margin. A group of many voltages counts for more."""
+        sizes = np.tile([len(group) for group in self.groups.voltages], 2)
+        weights = np.maximum(sizes / sizes.mean(), LEAST_SIZE)
+        return np.asarray(
+            AT_LIMIT * weights / np.maximum(self.edge_margin_pu, LEAST_MARGIN_PU) ** 2
+        )
+
+    @cached_property
+    def case_limit_price(self) -> FloatArray:
+        """Only the expected scenario has one: the others are priced by their margins."""
+        return np.where(self.cases.every < self.cases.slots, self.limit_price, 0.0)
 
     def edges(self, flows: Flows) -> tuple[IntArray, FloatArray]:
         """Which voltage each edge is, and how far beyond its limit: both as flows by edges."""
@@ -76,14 +93,14 @@ class Objective:
     def costs(self, flows: Flows) -> FloatArray:
         """What each flow adds to the day's total."""
         _, excess_pu = self.edges(flows)
-        in_margin = np.square(np.maximum(excess_pu + self.edge_margin_pu, 0.0)).sum(axis=1)
+        in_margin = np.square(np.maximum(excess_pu + self.edge_margin_pu, 0.0))
         outside = np.square(np.maximum(excess_pu + LIMIT_GUARD_PU, 0.0)).sum(axis=1)
-        hourly = self.smooth_costs(flows) + MARGIN_PRICE * in_margin
-        hourly += self.limit_price[flows.case] * outside
+        hourly = self.smooth_costs(flows) + in_margin @ self.margin_price
+        hourly += self.case_limit_price[flows.case] * outside
         return self.cases.weight[flows.case] * np.where(flows.converged, hourly, NO_SOLUTION)
 
     def wear(self, plan: IntArray, allowance: Allowance) -> float:
-        return float(self.cases.devices.price @ allowance.needed(plan))
+        return float(self.wear_price @ allowance.needed(plan))
 
     def total(self, flows: Flows, allowance: Allowance) -> float:
         """The day's total for the flows of every case of a plan."""

@@ -14,8 +14,9 @@ from voltloop.site import Site
 __all__: list[str] = []
 
 SAMPLE_S = 10.0
-LATEST_S = 60.0
-RECENT_S = 600.0
+LATEST_S = 120.0
+RECENT_S = 1200.0
+SCATTER_S = 3 * 3600.0
 SUN_WINDOW_S = 3600.0
 NEWEST_DAY = 0.4  # its weight in the usual load of a time of day
 
@@ -46,6 +47,8 @@ class Observations:
         self.recent: Present | None = None
         self.sun: deque[tuple[float, FloatArray]] = deque()
         """When each sample was taken, and what each inverter had available."""
+        self.load_variance = 0.0
+        """Of the load level about its recent average, as a part of that."""
         self._state: FeederState | None = None
         self._seconds = -inf
         self._samples = 0
@@ -71,7 +74,11 @@ class Observations:
         self.sun.append((seconds, state.available_kw))
         while abs(seconds - self.sun[0][0]) > SUN_WINDOW_S:
             self.sun.popleft()
-        self._add_load(time, float(self.load_level(other_kva)))
+        level = float(self.load_level(other_kva))
+        self._add_load(time, level)
+        surprise = level / max(float(self.load_level(self.recent.other_kva)), 1e-3) - 1.0
+        part = max(1.0 - exp(-elapsed_s / SCATTER_S), 1 / self._samples)
+        self.load_variance += part * (min(surprise**2, 0.25) - self.load_variance)
 
     def offset_pu(self) -> FloatArray | float:
         """How far the newest estimate's voltages lie above the model's at the same powers."""

@@ -6,7 +6,7 @@ from datetime import datetime
 
 import numpy as np
 
-from voltloop.arrays import IntArray
+from voltloop.arrays import FloatArray, IntArray
 from voltloop.control import InverterRatings
 from voltloop.errors import InputError, did_you_mean
 from voltloop.scheduling.cases import Cases, Flows
@@ -24,8 +24,10 @@ from voltloop.site import Profile, Site
 __all__: list[str] = []
 
 KEPT_FORECASTS = 8
-REPLAN_ROUNDS = 2
-LOAD_DRIFT = 0.04  # of the loads' ratings
+REPLAN_ROUNDS = 1
+LIMIT_PRICE = 2e4  # a nowcast is noisy: at a forecast's price, every blip would be worth a move
+SCARCITY = 6.0
+LOAD_DRIFT = 0.06  # of the loads' ratings
 SUN_DRIFT = 0.08  # of the inverters'
 
 
@@ -111,7 +113,12 @@ class Planner:
         outlook = rest_of_day(site, forecast, self.seen, time, abrupt=abrupt)
         outlook = replace(outlook, offset_pu=self.seen.offset_pu(), with_vars=with_vars)
         cases = Cases(site, self.devices, outlook)
-        objective = replace(self._objective, cases=cases)
+        objective = replace(
+            self._objective,
+            cases=cases,
+            limit_price=LIMIT_PRICE,
+            scarcity=self._scarcity(allowance, outlook),
+        )
         if (flows := self._carried_over(cases, time, allowance)) is None:
             flows, _ = optimise(objective, allowance)
         else:
@@ -119,6 +126,13 @@ class Planner:
         schedule = checked_schedule(objective, flows, allowance)
         self.plan = Plan(schedule, objective, flows, bool(forecast.own[-cases.slots :].any()))
         return self.plan
+
+    def _scarcity(self, allowance: Allowance, outlook: Outlook) -> FloatArray:
+        """An operation gets dearer as a budget runs out, while there is day left to need it in."""
+        budget = np.maximum(self.devices.budget, 1)
+        spent = 1.0 - allowance.operations / budget
+        day_left = outlook.hours.sum() / 24.0
+        return np.asarray(1.0 + SCARCITY * day_left * spent / (1.0 - spent + 1 / budget))
 
     def _forecast(self, time: datetime) -> DayForecast:
         if self._day is None or not self._day.edges[0] <= time < self._day.edges[-1]:

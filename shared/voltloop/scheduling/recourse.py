@@ -12,7 +12,7 @@ import numpy as np
 
 from voltloop.arrays import BoolArray, FloatArray, IntArray
 from voltloop.compiled import kernel
-from voltloop.scheduling.objective import LIMIT_GUARD_PU, MARGIN_PRICE
+from voltloop.scheduling.objective import LIMIT_GUARD_PU
 
 __all__: list[str] = []
 
@@ -31,7 +31,7 @@ class Quadratics(NamedTuple):
     tangent: IntArray
     excess_pu: FloatArray
     slopes_pu: FloatArray  # cases by controls by edges
-    margin_pu: FloatArray  # of each edge
+    margins: FloatArray  # for each edge: its width in pu, and its price
     limit_price: FloatArray
     low: FloatArray  # the range of each inverter group's change
     high: FloatArray
@@ -73,7 +73,7 @@ def _descend(
     system, factor, vectors = np.empty((n, n)), np.empty((n, n)), np.empty((6, n))
     residual, step, bend, low, high = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
     along, held = np.empty(len(excess)), np.empty(n, dtype=np.bool_)
-    margin, limit_price, smooth = model.margin_pu, model.limit_price[c], 0.0
+    margin, limit_price, smooth = model.margins, model.limit_price[c], 0.0
     for _ in range(MAX_NEWTON_STEPS):
         for i in range(n):
             residual[i] = gradient[i]
@@ -81,7 +81,7 @@ def _descend(
             for j in range(n):
                 system[i, j] = hessian[first + i, first + j]
         for edge in range(len(excess)):
-            _, pull, stiffness = _price(excess[edge], margin[edge], limit_price)
+            _, pull, stiffness = _price(excess[edge], margin[edge, 0], margin[edge, 1], limit_price)
             if stiffness > 0.0:
                 for i in range(n):
                     residual[i] += pull * slopes[first + i, edge]
@@ -103,18 +103,20 @@ def _descend(
         _add(gradient, length, bend)
         _add(excess, length, along)
     for edge in range(len(excess)):
-        smooth += _price(excess[edge], margin[edge], limit_price)[0]
+        smooth += _price(excess[edge], margin[edge, 0], margin[edge, 1], limit_price)[0]
     return smooth
 
 
 @kernel
-def _price(excess: float, margin: float, limit_price: float) -> tuple[float, float, float]:
+def _price(
+    excess: float, width: float, price: float, limit_price: float
+) -> tuple[float, float, float]:
     """An edge's cost, with its first and second derivative."""
-    soft, hard = max(excess + margin, 0.0), max(excess + LIMIT_GUARD_PU, 0.0)
+    soft, hard = max(excess + width, 0.0), max(excess + LIMIT_GUARD_PU, 0.0)
     return (
-        MARGIN_PRICE * soft * soft + limit_price * hard * hard,
-        2.0 * (MARGIN_PRICE * soft + limit_price * hard),
-        2.0 * (MARGIN_PRICE * (soft > 0.0) + limit_price * (hard > 0.0)),
+        price * soft * soft + limit_price * hard * hard,
+        2.0 * (price * soft + limit_price * hard),
+        2.0 * (price * (soft > 0.0) + limit_price * (hard > 0.0)),
     )
 
 
@@ -133,7 +135,7 @@ def _line_search(
         first, second = slope + length * curvature, curvature + 1e-30
         for edge in range(len(excess)):
             _, pull, stiffness = _price(
-                excess[edge] + length * along[edge], margin[edge], limit_price
+                excess[edge] + length * along[edge], margin[edge, 0], margin[edge, 1], limit_price
             )
             first += pull * along[edge]
             second += stiffness * along[edge] * along[edge]

@@ -8,7 +8,7 @@ __all__: list[str] = []
 LEAST_PAUSE_S = 300.0
 MOST_PAUSE_S = 1800.0
 RECOVERY = 0.25  # a quiet second makes up for this much of a troubled one
-REVIEW_S = 600.0
+REVIEW_S = 900.0
 
 
 class Triggers:
