@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime, timedelta
+from itertools import repeat
 from time import perf_counter
 
 import numpy as np
@@ -40,7 +41,7 @@ class Refiner(Service):
         except InputError:  # the zone estimator raises the alarm
             networks = None
         self._initialiser = networks.initialiser if networks else None
-        self._zones = Zones(site, len(networks.zones) if networks else 0)
+        self._zones = Zones(site, {z.number: z.points for z in networks.zones} if networks else {})
         self._estimator = Estimator(site)
         self._wait = timedelta(seconds=site.settings.estimation.zone_wait_s)
         self._waiting: deque[tuple[Frame, datetime]] = deque()  # each with its deadline
@@ -48,6 +49,9 @@ class Refiner(Service):
         self._forecast: ForecastPowers | None = None
         self._setpoints: InverterSetpoints | None = None
         self._priors = Priors()
+        pairs = zip(site.points, site.locations, strict=True)
+        self._position_points = [(point, at.regulator) for point, at in pairs if point.is_position]
+        self._distrusted: set[str] = set()
         self._hints: dict[str, str] = {}
 
     def restore(self, message: Message) -> None:
@@ -93,7 +97,7 @@ class Refiner(Service):
         return published
 
     def _answer(self, frame: Frame) -> list[Message]:
-        zones, lacked = self._zones.pop(frame.time)
+        zones, lacked = self._zones.pop(frame.time, self._distrusted)
         forecast_kva = self._forecast.at(frame.time) if self._forecast else None
         if zones:
             load_kva, sigma_kva = self._zones.loads_kva(zones)
@@ -111,14 +115,28 @@ class Refiner(Service):
             limit_kw=self._limits_kw(frame),
         )
         solve_time_s = perf_counter() - began_s
+        self._distrusted = self._overruled(frame, result)
         lacked += ["forecast"] * (forecast_kva is None)
         estimate = to_estimate(
             self.site, frame.time, result, lacked=lacked, solve_time_s=solve_time_s
         )
         return [estimate, *self._alarms(frame.time, result)]
 
+    def _overruled(self, frame: Frame, result: StateEstimate) -> set[str]:
+        """The points that the estimate does not believe. A silent regulator's tap may be one."""
+        points = {rejection.point for rejection in result.rejected}
+        if frame.age_s or result.mismatches:
+            devices, taps = {m.device for m in result.mismatches}, result.state.positions.taps
+            for point, regulator in self._position_points:
+                has_moved = regulator is not None and taps[regulator] != frame.values.get(
+                    point.name
+                )
+                if has_moved or point.at in devices:
+                    points.add(point.name)
+        return points
+
     def _by_point(self, numbers: Mapping[str, float], absent: float) -> FloatArray:
-        return np.array([numbers.get(name, absent) for name in self.site.point_index], dtype=float)
+        return np.fromiter(map(numbers.get, self.site.point_index, repeat(absent)), dtype=float)
 
     def _starts(self, frame: Frame, zones: list[ZoneEstimate]) -> Iterator[ComplexArray | Start]:
         yield from self._zones.starts(zones)

@@ -85,21 +85,22 @@ def to_estimate(
 
 def _voltages(feeder: Feeder, result: StateEstimate) -> dict[str, Any]:
     state, judged = result.state, feeder.judged
-    dead = np.flatnonzero(state.voltage_pu == 0)
+    v_pu = result.v_pu
     fields = {
         "nodes": feeder.nodes,
-        "v_pu": _column(np.abs(state.voltage_pu), 8),
-        "angle_deg": _column(np.angle(state.voltage_pu, deg=True), 6),
+        "v_pu": _column(v_pu, 8),
+        "angle_deg": _column(result.angle_deg, 6),
         "sigma_pu": _column(result.sigma_pu, 7),
         "angle_sigma_deg": _column(result.angle_sigma_deg, 4),
-        "de_energised": [feeder.nodes[node] for node in dead.tolist()],
+        "de_energised": [feeder.nodes[node] for node in (v_pu == 0).nonzero()[0].tolist()],
         "source_emf_pu": _column(np.abs(state.source_emf_pu), 8),
         "source_angle_deg": _column(np.angle(state.source_emf_pu, deg=True), 6),
     }
-    if len(pairs := np.flatnonzero(judged.to_node != GROUND)):
+    if len(pairs := (judged.to_node != GROUND).nonzero()[0]):
+        ends_pu = state.voltage_pu[judged.from_node[pairs]], state.voltage_pu[judged.to_node[pairs]]
         fields["pairs"] = {
             "names": [judged.names[pair] for pair in pairs.tolist()],
-            "v_pu": _column(judged.magnitude_pu(state.voltage_pu)[pairs], 8),
+            "v_pu": _column(np.abs(ends_pu[0] - ends_pu[1]) * judged.scale[pairs], 8),
             "sigma_pu": _column(state.judged_sigma_pu[pairs], 7),
         }
     return fields

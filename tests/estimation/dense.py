@@ -88,8 +88,11 @@ class DenseReference:
         for k, device in enumerate(self.feeder.devices):
             legs = port_kva[self.feeder.ports.of_device(k)]
             if device.kind == "load":
-                mean, sigma = self.priors.load_kva[k], self.priors.load_sigma_kva[k]
-                shared = constants.GIVEN_COMMON_SHARE * common
+                turn = np.exp(-1j * np.angle(device.demand_kva))
+                legs, mean = turn * legs, turn * self.priors.load_kva[k]
+                across = np.radians(settings.power_factor_sigma_deg) * abs(mean)
+                sigma = abs(self.priors.load_sigma_kva[k]) + 1j * across
+                shared = constants.GIVEN_COMMON_SHARE * common.real + 1j * common.imag
                 between = constants.LOAD_LEG_SHARE * sigma.real / len(legs)
             else:
                 mean, sigma, shared = -0.5 * device.rating_kva, device.rating_kva * (1 + 1j), 0j

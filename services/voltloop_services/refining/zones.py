@@ -1,6 +1,6 @@
 """Which zones to wait for, and what their estimates give the refiner."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Set
 from datetime import datetime
 
 import numpy as np
@@ -18,10 +18,12 @@ MOST_FRAMES_KEPT = 64
 class Zones:
     """Keeps zone estimates until their frame is answered."""
 
-    def __init__(self, site: Site, count: int) -> None:
+    def __init__(self, site: Site, points: Mapping[int, Set[str]]) -> None:
+        """`points` are those that each zone reads."""
+        self._points = points
         self._feeder = site.feeder
         self._widening = site.settings.learning.prior_widening
-        self._misses = dict.fromkeys(range(1, count + 1), 0)
+        self._misses = dict.fromkeys(points, 0)
         self._kept: dict[datetime, dict[int, ZoneEstimate]] = {}
         self._places: dict[int, tuple[list[str], IntArray]] = {}
 
@@ -46,12 +48,19 @@ class Zones:
         kept = self._kept.get(time, {})
         return all(z in kept or misses >= MISSES_UNTIL_DEAD for z, misses in self._misses.items())
 
-    def pop(self, time: datetime) -> tuple[list[ZoneEstimate], list[str]]:
-        """The usable estimates of a frame, and the names of the zones that it lacks."""
+    def pop(self, time: datetime, distrusted: Set[str]) -> tuple[list[ZoneEstimate], list[str]]:
+        """The usable estimates of a frame, and the names of the zones that it lacks.
+
+        A zone reads few points, and may believe one that the whole feeder has shown to be wrong.
+        """
         kept = self._kept.pop(time, {})
         for zone, misses in self._misses.items():
             self._misses[zone] = 0 if zone in kept else misses + 1
-        usable = {zone: estimate for zone, estimate in kept.items() if not estimate.abstained}
+        usable = {
+            zone: estimate
+            for zone, estimate in kept.items()
+            if not estimate.abstained and distrusted.isdisjoint(self._points.get(zone, ()))
+        }
         lacked = [f"zone {zone}" for zone in self._misses if zone not in usable]
         return list(usable.values()), lacked if self._misses else ["zones"]
 

@@ -26,6 +26,7 @@ INDISTINCT = 9.0  # explanations this close in chi-square cannot be told apart
 FAVOUR = 4.0  # for an explanation that is more often the true one
 STRAY_RATINGS = 2.0  # how far one load may surprise
 STRAY_SIGMAS = 6.0
+STRAY_STEPS = 12.0
 INCONSISTENT_MULTIPLE = 4.0  # of the chi-square limit: sigmas understated twofold still pass
 
 
@@ -33,6 +34,7 @@ class Suspect(NamedTuple):
     row: int
     score: float
     position: float = math.nan  # for a tap or a capacitor
+    allowance: float = 0.0  # for a prior: the variance to add
 
 
 class Inquiry:
@@ -86,11 +88,13 @@ class Inquiry:
                 if not failed or problem.prior_rows.loosened:
                     return
                 self._loosen()
+            elif suspect.allowance:
+                problem.prior_rows.allow(suspect.row, suspect.allowance)
+                problem.settle()
+            elif self._is_excused(suspect.row):
+                continue
             elif suspect.row < problem.points.count:
                 self._blame_point(suspect.row, squares)
-            elif math.isnan(suspect.position):
-                problem.prior_rows.allow(suspect.row, self._stray_variances()[suspect.row])
-                problem.settle()
             else:
                 tried.add((suspect.row, suspect.position))
                 self._blame_position(suspect, squares)
@@ -154,11 +158,15 @@ class Inquiry:
     def _strays(self, squares: FloatArray) -> list[Suspect]:
         """The device that would best explain the misfit by being far from its prior."""
         prior_rows, solver = self._problem.prior_rows, self._problem.solver
-        seen = self._stray_variances() * solver.rows.weight * solver.redundancy
-        fall = squares * seen / (1.0 + seen) - np.log1p(seen)
-        fall[prior_rows.spread.allowance > 0] = 0.0
-        row = int(fall.argmax())
-        return [Suspect(row, fall[row] + FAVOUR)] if fall[row] + FAVOUR > self.threshold else []
+        variances = self._stray_variances()
+        seen = variances * solver.rows.weight * solver.redundancy
+        score = squares * seen / (1.0 + seen) - np.log1p(seen) + FAVOUR
+        score[prior_rows.positions] += 2 * FAVOUR  # a tap that cannot be heard may well have moved
+        score[prior_rows.spread.allowance > 0] = 0.0
+        row = int(score.argmax())
+        return [Suspect(row, score[row], allowance=variances[row])] * int(
+            score[row] > self.threshold
+        )
 
     def _stray_variances(self) -> FloatArray:
         prior_rows, devices = self._problem.prior_rows, self._problem.devices
@@ -167,6 +175,8 @@ class Inquiry:
         usual_pu = prior_rows.usual_sigma()[prior_rows.totals]
         stray_pu[prior_rows.totals] = np.maximum(size_pu.ravel(), STRAY_SIGMAS * usual_pu)
         stray_pu[prior_rows.spread.group == groups.METERED] = 0.0
+        for k, sigma in enumerate(self._problem.book.tap_sigma):
+            stray_pu[prior_rows.positions.start + k] = STRAY_STEPS * (sigma > SURE_TAP_SIGMA)
         return stray_pu**2
 
     def _departures(self) -> tuple[FloatArray, FloatArray]:
@@ -177,16 +187,20 @@ class Inquiry:
             solver.rows.weight[rows] * redundancy
         )
 
-    def _blame_point(self, row: int, squares: FloatArray) -> None:
-        """Reject a point, unless loads and lines that are less well known would account for it."""
+    def _is_excused(self, row: int) -> bool:
+        """Whether loads and lines that are less well known account for a row. If so they stay so."""
         problem = self._problem
-        if problem.warm and not (
-            problem.prior_rows.loosened or problem.points.sample.doubtful[row]
-        ):
-            self._loosen()
-            if problem.warm and abs(problem.solver.normalised_residuals()[row]) < AGREES_WITHIN:
-                return
-            problem.prior_rows.loosen(False)
+        is_doubtful = row < problem.points.count and problem.points.sample.doubtful[row]
+        if not problem.warm or problem.prior_rows.loosened or is_doubtful:
+            return False
+        self._loosen()
+        if problem.warm and abs(problem.solver.normalised_residuals()[row]) < AGREES_WITHIN:
+            return True
+        problem.prior_rows.loosen(False)
+        return False
+
+    def _blame_point(self, row: int, squares: FloatArray) -> None:
+        problem = self._problem
         problem.points.excluded[row] = True
         problem.weigh()
         self._solve_again()

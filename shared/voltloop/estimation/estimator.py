@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from voltloop.estimation.bad_data import Inquiry
 from voltloop.estimation.priors import Priors
 from voltloop.estimation.problem import NO_PRIORS, Problem, Start
 from voltloop.estimation.rejections import Rejections
-from voltloop.estimation.result import Rejection, StateEstimate, Status
+from voltloop.estimation.result import StateEstimate, Status
 from voltloop.estimation.switches import SwitchSearch
 from voltloop.grid import BASE_KVA, FeederState
 from voltloop.site import Site
@@ -23,6 +24,18 @@ Values = FloatArray | Mapping[str, float | None]
 
 JUMPED_COST = 200.0  # for each reading: only then can another start beat the last solution
 NO_INVERTERS = np.zeros(0)
+
+
+class Slots(NamedTuple):
+    """Where the parts of a result stand in the state."""
+
+    node: IntArray
+    emf: IntArray
+    port: IntArray
+    port_from: IntArray
+    port_to: IntArray
+    port_inverter: IntArray  # its place in `Feeder.inverters`, or -1
+    inverter_count: int
 
 
 class Estimator:
@@ -40,9 +53,15 @@ class Estimator:
         self._inquiry = Inquiry(problem, self._rejections)
         self._switches = SwitchSearch(problem, self._rejections, self._inquiry)
         self._unit_factors = np.ones(len(site.points))
-        ports, node = site.feeder.ports, problem.layout.node
-        self._port_slots = np.stack(
-            [node[ports.from_node], node[ports.to_node], problem.layout.port]
+        feeder, layout = site.feeder, problem.layout
+        self._slots = Slots(
+            layout.node[:-1],
+            layout.emf,
+            layout.port,
+            layout.node[feeder.ports.from_node],
+            layout.node[feeder.ports.to_node],
+            problem.devices.inverter[feeder.ports.device],
+            len(feeder.inverters),
         )
         self._forced_start: list[ComplexArray | Start] = []
 
@@ -146,47 +165,31 @@ class Estimator:
             self._switches.follow_up()
 
     def _result(self, missing: int, limit_kw: FloatArray | None) -> StateEstimate:
-        problem, feeder = self._problem, self.site.feeder
-        solver, layout, network = problem.solver, problem.layout, problem.solver.equations.network
-        voltage_pu, port_kva, emf_pu, finite = _read_state(
-            solver.x,
-            layout.node,
-            self._port_slots,
-            layout.emf,
-            network.source_emf_pu,
-            solver.node_sigma_pu,
+        problem, solver, sun = self._problem, self._problem.solver, self._problem.devices.sun
+        network = solver.equations.network
+        voltage_pu, port_kva, made_kva, emf_pu, finite = _read_state(
+            solver.x, self._slots, network.source_emf_pu, solver.node_sigma_pu
         )
         problem.warm &= finite
-        rejected = self._rejections.close_frame() if self._rejections.cases else []
-        rejected += problem.book.impossible
         available_kw = NO_INVERTERS
-        if feeder.inverters:
-            made_kva = -feeder.ports.total(port_kva)[feeder.inverter_devices]
-            sun, forecast_kva = problem.devices.sun, problem.priors.forecast_kva
-            available_kw = sun.available_kw(problem.values, made_kva, forecast_kva, limit_kw)
-            for k in sun.offer_point[sun.impossible_offers(problem.values)]:
-                rejected.append(Rejection(self.site.points[k].name, problem.values[k], math.nan))
+        if len(made_kva):
+            available_kw = sun.available_kw(made_kva, problem.priors.forecast_kva, limit_kw)
+        rejected = (*self._rejections.close_frame(), *problem.book.impossible, *sun.impossible)
         mismatches = problem.book.mismatches
+        sigma_pu = solver.judged_sigma_pu
         return StateEstimate(
-            FeederState(
-                network.positions,
-                voltage_pu,
-                port_kva,
-                emf_pu,
-                solver.judged_sigma_pu,
-                available_kw,
-            ),
+            FeederState(network.positions, voltage_pu, port_kva, emf_pu, sigma_pu, available_kw),
             solver.node_sigma_pu,
             solver.angle_sigma_deg,
             self._status(bool(rejected or mismatches or problem.impossible)),
-            solver.cost,
-            problem.used - problem.points.has_angles,
-            solver.steps,
-            problem.used,
-            missing,
-            tuple(rejected),
-            mismatches,
-            feeder.nodes,
+            cost=solver.cost,
+            degrees_of_freedom=problem.used - problem.points.has_angles,
+            iterations=solver.steps,
+            points_used=problem.used,
+            points_missing=missing,
+            rejected=rejected,
+            mismatches=mismatches,
+            nodes=self.site.feeder.nodes,
         )
 
     def _status(self, overruled: bool) -> Status:
@@ -223,26 +226,21 @@ def _count_missing(values: FloatArray) -> int:
 
 @kernel
 def _read_state(
-    x: ComplexArray,
-    node: IntArray,
-    port_slots: IntArray,
-    emf: IntArray,
-    model_emf_pu: ComplexArray,
-    sigma_pu: FloatArray,
-) -> tuple[ComplexArray, ComplexArray, ComplexArray, bool]:
-    """Node voltages, port powers and EMFs, and whether they and the sigmas are finite."""
-    voltage_pu = np.empty(len(node) - 1, dtype=np.complex128)
-    port_kva = np.empty(port_slots.shape[1], dtype=np.complex128)
-    emf_pu = np.empty(len(emf), dtype=np.complex128)
+    x: ComplexArray, slots: Slots, model_emf_pu: ComplexArray, sigma_pu: FloatArray
+) -> tuple[ComplexArray, ComplexArray, ComplexArray, ComplexArray, bool]:
+    """Node voltages, ports' and inverters' powers, EMFs, and whether all is finite."""
+    voltage_pu = np.empty(len(slots.node), dtype=np.complex128)
+    port_kva = np.empty(len(slots.port), dtype=np.complex128)
+    made_kva = np.zeros(slots.inverter_count, dtype=np.complex128)
+    emf_pu = np.empty(len(slots.emf), dtype=np.complex128)
     total = 0.0
-    for k in range(len(voltage_pu)):
-        voltage_pu[k] = x[node[k]]
-        total += voltage_pu[k].real + voltage_pu[k].imag
-    for k in range(len(port_kva)):
-        across = x[port_slots[0, k]] - x[port_slots[1, k]]
-        port_kva[k] = BASE_KVA * across * x[port_slots[2, k]].conjugate()
-    for k in range(len(emf)):
-        emf_pu[k] = x[emf[k]] * model_emf_pu[k]
-    for sigma in sigma_pu:
-        total += sigma
-    return voltage_pu, port_kva, emf_pu, math.isfinite(total)
+    for k, slot in enumerate(slots.node):
+        voltage_pu[k] = x[slot]
+        total += x[slot].real + x[slot].imag + sigma_pu[k]
+    for k, slot in enumerate(slots.port):
+        port_kva[k] = BASE_KVA * (x[slots.port_from[k]] - x[slots.port_to[k]]) * x[slot].conjugate()
+        if slots.port_inverter[k] >= 0:
+            made_kva[slots.port_inverter[k]] -= port_kva[k]
+    for k, slot in enumerate(slots.emf):
+        emf_pu[k] = x[slot] * model_emf_pu[k]
+    return voltage_pu, port_kva, made_kva, emf_pu, math.isfinite(total)

@@ -13,7 +13,7 @@ from voltloop.site import Site
 __all__: list[str] = []
 
 UNKNOWN_TAP_SIGMA = 8.0  # steps
-SILENT_TAP_SIGMAS = (0.5, 1.0, 2.0)  # after 1, 4 and 16 frames without word from its meter
+SILENT_TAP_SIGMAS = (0.7, 1.5, 3.0)  # after 1, 4 and 16 frames without word from its meter
 STALE_SIGMA_FACTOR = 4.0
 
 

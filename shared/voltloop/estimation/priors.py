@@ -40,7 +40,7 @@ class Priors:
 
     forecast_kva: ComplexArray | None = None  # as `Profile.device_kva` gives it
     load_kva: ComplexArray | None = None  # what it really draws, as a zone estimator sees it
-    load_sigma_kva: ComplexArray | None = None  # of P in the real part, of Q in the imaginary
+    load_sigma_kva: ComplexArray | None = None  # of P and Q, whose errors go together
 
 
 class Devices(NamedTuple):
@@ -77,16 +77,17 @@ class DevicePriors:
         typical_kva = float(np.median(loaded_kva)) if len(loaded_kva) else 1.0
         self.size_kva = size_kva = np.maximum(rating_kva, 0.01 * typical_kva)
         ample_kva = np.where(is_load, np.maximum(size_kva, typical_kva), size_kva)
+        self.inverter = np.full(len(devices), -1)
+        self.inverter[self._inverters] = np.arange(len(self._inverters))
         self._devices = Devices(
             is_load,
-            np.full(len(devices), -1),
+            self.inverter,
             np.array([len(device.legs) for device in devices], dtype=np.int64),
             np.array([device.demand_kva for device in devices], dtype=complex),
             size_kva,
             np.where(is_load, METERED_SIGMA, 1.0) * ample_kva,
             np.zeros((len(devices), 3), dtype=bool),
         )
-        self._devices.inverter[self._inverters] = np.arange(len(self._inverters))
         self._own_points = _own_points(site, points, ample_kva)
         self.sun = Sun(site, points, self._own_points[0])
         self._nothing = np.full(len(devices), np.nan, dtype=complex)
@@ -108,7 +109,7 @@ class DevicePriors:
         """The multiple of their means that the loads draw."""
         return max(1.0 + load_factor * self._common_sigma(priors), LEAST_LEVEL)
 
-    def believe(self, priors: Priors, values: FloatArray, level: float) -> None:
+    def believe(self, priors: Priors, level: float) -> None:
         """Fill in the devices' rows."""
         settings, prior_rows = self._settings, self._rows
         angle = math.radians(settings.power_factor_sigma_deg)
@@ -122,7 +123,7 @@ class DevicePriors:
             forecast_kva,
             load_kva,
             sigma_kva,
-            self.sun.guess(values, known_kva) if self.follows_sun else self._no_sun,
+            self.sun.guess(known_kva) if self.follows_sun else self._no_sun,
             prior_rows.rows,
             prior_rows.spread,
             prior_rows.totals.start,
@@ -172,29 +173,30 @@ def _believe(
     first: int,
 ) -> None:
     """Each of `along`, `across` and `legs` is a row's own sigma, common sigma and group."""
+    # The common factor is a small one of the given loads, unless others need it for their level.
+    share = GIVEN_COMMON_SHARE if loads.common else 0.0
+    for k in range(len(devices.legs)):
+        is_left = devices.is_load[k] and not devices.metered[k, 0]
+        if is_left and not _is_given(devices, given_kva, given_sigma_kva, k):
+            share = 0.0
     contrast = first + 2 * len(devices.legs)
     for k in range(len(devices.legs)):
         size, rated, unit = devices.size_kva[k], devices.rated_kva[k], devices.inverter[k]
         mean = forecast_kva[k] if _is_known(forecast_kva[k]) else rated
-        direction, given = 1.0 + 0j, given_sigma_kva[k]
-        is_given = devices.is_load[k] and _is_known(given_kva[k]) and _is_known(given)
-        if is_given:
-            mean, share = given_kva[k], GIVEN_COMMON_SHARE * (loads.common > 0)
-            along = abs(given.real), share * abs(given.real), groups.GIVEN
-            across = abs(given.imag), share * abs(given.imag), groups.GIVEN
-            legs = LOAD_LEG_SHARE * abs(given.real), 0.0, groups.LEGS
-        elif devices.is_load[k]:
+        direction, is_given = 1.0 + 0j, _is_given(devices, given_kva, given_sigma_kva, k)
+        if devices.is_load[k]:
+            mean = given_kva[k] if is_given else mean
             if rated != 0:
                 direction = scaled(1.0 / math.sqrt(dot(rated, rated)), rated)
             usual = max(math.sqrt(dot(mean, mean)), LEAST_LEVEL * size)
-            drawn = max(usual * loads.level, LEAST_LEVEL * size)
-            along = loads.own * drawn, loads.common * usual, groups.LOAD
-            across = (
-                loads.angle * drawn,
-                loads.angle * drawn * (loads.common > 0),
-                groups.POWER_FACTOR,
-            )
-            legs = LOAD_LEG_SHARE * loads.own * drawn, 0.0, groups.LEGS
+            drawn = usual if is_given else max(usual * loads.level, LEAST_LEVEL * size)
+            if is_given:
+                along = abs(given_sigma_kva[k]), share * abs(given_sigma_kva[k]), groups.GIVEN
+            else:
+                along = loads.own * drawn, loads.common * usual, groups.LOAD
+            turned = loads.angle * drawn
+            across = turned, turned if loads.common else 0.0, groups.POWER_FACTOR
+            legs = LOAD_LEG_SHARE * along[0], 0.0, groups.LEGS
         elif unit >= 0:
             mean = complex(-0.5 * size if devices.metered[k, 0] else -sun_kw[0, unit])
             along = sun_kw[1, unit], sun_kw[2, unit], groups.SUN
@@ -219,6 +221,11 @@ def _believe(
 @helper
 def _is_known(kva: complex) -> bool:
     return abs(kva.real) + abs(kva.imag) < 1e9
+
+
+@helper
+def _is_given(devices: Devices, kva: ComplexArray, sigma_kva: ComplexArray, k: int) -> bool:
+    return devices.is_load[k] and _is_known(kva[k]) and _is_known(sigma_kva[k])
 
 
 @helper

@@ -49,7 +49,6 @@ class Problem:
         self.devices = DevicePriors(site, self.points, self.prior_rows)
         self.book = PositionBook(site)
         self.priors = NO_PRIORS
-        self.values: FloatArray = np.full(len(site.points), np.nan)
         self.used = self.impossible = 0
         self.warm = False
         self._level = 1.0
@@ -62,7 +61,7 @@ class Problem:
         self, values: FloatArray, sigma_factor: FloatArray, priors: Priors, all_fresh: bool
     ) -> None:
         """Take in a frame."""
-        self.values = values
+        self.devices.sun.take(values)
         self.points.take(values, sigma_factor)
         if self.book.read(values, sigma_factor, all_fresh):
             self.place()
@@ -80,7 +79,7 @@ class Problem:
     def believe(self) -> None:
         factor = self.solver.x[self.layout.load_factor].real
         self._level = self.devices.level(self.priors, factor)
-        self.devices.believe(self.priors, self.values, self._level)
+        self.devices.believe(self.priors, self._level)
 
     def place(self) -> None:
         """Follow a change in the book of positions."""
@@ -95,6 +94,7 @@ class Problem:
             prior_rows.energise(solver.equations.network)
         taps = slice(prior_rows.positions.start, prior_rows.positions.start + len(book.tap_sigma))
         prior_rows.spread.sigma[taps], solver.rows.target[taps] = book.tap_sigma, book.tap_offsets()
+        prior_rows.spread.allowance[taps] *= np.greater(book.tap_sigma, SURE_TAP_SIGMA)
         self._taps_in_doubt = any(sigma > SURE_TAP_SIGMA for sigma in book.tap_sigma)
         prior_rows.weigh()
 

@@ -49,7 +49,13 @@ class Solver:
         self.cost = math.inf
         self.steps = 0
         self.variance = self.redundancy = np.zeros(count)
-        self.node_sigma_pu = self.angle_sigma_deg = self.judged_sigma_pu = np.zeros(0)
+        self.node_sigma_pu = self.angle_sigma_deg = np.full(len(self._nodes), np.nan)
+        self.judged_sigma_pu = np.full(len(layout.feeder.judged), np.nan)
+        judged, node = layout.feeder.judged, layout.node
+        self._ends = (  # of every node's voltage, then of every judged one
+            np.concatenate([node[:-1], node[judged.from_node]]),
+            np.concatenate([np.full(len(self._nodes), layout.zero), node[judged.to_node]]),
+        )
 
     def move(self, positions: Positions) -> None:
         """Change taps or switches, keeping the port currents."""
@@ -112,24 +118,16 @@ class Solver:
         """Bring sigmas and redundancies up to date with the factor."""
         if self._analysed:
             return
-        layout, tangent = self.layout, self.tangent
-        pattern, node, judged = layout.pattern, layout.node, layout.feeder.judged
+        pattern, tangent, count = self.layout.pattern, self.tangent, len(self._nodes)
         inverse = np.empty_like(self.factor)
         ldl.select_inverse(pattern, self.factor, inverse)
         self.variance = normal_matrix.row_variances(
             self.terms, self.rows, pattern, tangent, inverse
         )
-        self.redundancy = np.fmin(
-            np.fmax(1.0 - tangent.weight * self.variance, LEAST_REDUNDANCY), 1
-        )
-        first = np.concatenate([node[:-1], node[judged.from_node]])
-        second = np.concatenate([np.full(len(node) - 1, layout.zero), node[judged.to_node]])
-        magnitude, angle = normal_matrix.voltage_sigmas(pattern, inverse, self.x, first, second)
-        count = len(node) - 1
-        self.node_sigma_pu, self.judged_sigma_pu = (
-            magnitude[:count],
-            magnitude[count:] * judged.scale,
-        )
+        self.redundancy = np.fmax(1.0 - tangent.weight * np.abs(self.variance), LEAST_REDUNDANCY)
+        magnitude, angle = normal_matrix.voltage_sigmas(pattern, inverse, self.x, *self._ends)
+        self.node_sigma_pu = magnitude[:count]
+        self.judged_sigma_pu = magnitude[count:] * self.layout.feeder.judged.scale
         self.angle_sigma_deg = np.minimum(np.degrees(angle[:count]), 180.0)
         for shared in (self.node_sigma_pu, self.judged_sigma_pu, self.angle_sigma_deg):
             shared.flags.writeable = False
