@@ -110,7 +110,7 @@ def test_the_banded_program_is_no_worse_than_a_general_solver(seed):
     root, gradient = random.normal(size=(6, 6)), random.normal(size=6)
     hessian, slopes = root @ root.T, 0.05 * random.normal(size=(40, 6))
     v_pu = 1 + 0.04 * random.normal(size=40)
-    bands = Bands(np.full((1, 40), 0.95), np.full((1, 40), 1.05), np.array([1e4]))
+    bands = Bands(np.full((1, 40), 0.95), np.full((1, 40), 1.05), np.full((1, 40), 1e4))
 
     def cost(x):
         outside = np.maximum(np.abs(v_pu + slopes @ x - 1) - 0.05, 0)
@@ -128,3 +128,15 @@ def test_the_estimated_voltages_count_where_the_model_disagrees(tmp_path):
     higher = replace(state, voltage_pu=1.003 * state.voltage_pu)
     q_kvar = InverterControl(site).step(higher).commands.q_kvar[0]
     assert InOpenDss(site)(PMPP_KW, q_kvar)[0].max() == pytest.approx(1.047, abs=6e-4)
+
+
+def test_a_doubtful_low_voltage_does_not_push_well_known_ones_over_their_limit(tmp_path):
+    sag = """new line.thin bus1=end bus2=shed linecode=overhead length=40 units=km
+        new load.shed bus1=shed kv=12.47 kw=600 kvar=250 vminpu=0.7"""
+    site = make_site(tmp_path, sag)
+    state = state_of(site, 0.9)
+    doubtful = np.array([bus == "shed" for bus in site.feeder.judged.buses])
+    state = replace(state, judged_sigma_pu=np.where(doubtful, 0.012, 0.001))
+    result = InverterControl(site).step(state)
+    assert result.shortfalls[0].at.startswith("shed.")
+    assert 1.045 < InOpenDss(site)(0.9 * PMPP_KW, result.commands.q_kvar[0])[0].max() <= 1.05

@@ -15,14 +15,14 @@ class Bands:
 
     low_pu: FloatArray
     high_pu: FloatArray
-    price: FloatArray  # of each band, for each pu squared
+    price: FloatArray  # for each pu squared
 
     def excess_pu(self, v_pu: FloatArray) -> FloatArray:
         """How far above (positive) or below (negative) each band each voltage is."""
         return v_pu - np.minimum(np.maximum(v_pu, self.low_pu), self.high_pu)
 
     def cost(self, v_pu: FloatArray) -> float:
-        return float(self.price @ np.square(self.excess_pu(v_pu)).sum(axis=1))
+        return float(np.vdot(self.price, np.square(self.excess_pu(v_pu))))
 
 
 @dataclass(frozen=True, eq=False)

@@ -50,12 +50,12 @@ def solve_banded(
     x = np.minimum(np.maximum(0.0, low), high)
     excess_pu = bands.excess_pu(v_pu + slopes_pu @ x)
     for _ in range(MAX_NEWTON_STEPS):
-        stiffness = 2 * bands.price @ (excess_pu != 0)
+        stiffness = 2 * (bands.price * (excess_pu != 0)).sum(axis=0)
         outside = np.flatnonzero(stiffness)
         rows = slopes_pu[outside]
         step = solve_boxed(
             hessian + (rows.T * stiffness[outside]) @ rows,
-            gradient + hessian @ x + 2 * (bands.price @ excess_pu)[outside] @ rows,
+            gradient + hessian @ x + 2 * (bands.price * excess_pu).sum(axis=0)[outside] @ rows,
             low - x,
             high - x,
         )

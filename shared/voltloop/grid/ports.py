@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -52,7 +53,7 @@ class Ports:
 
     def total(self, port_kva: ComplexArray) -> ComplexArray:
         """Each device's power, summed over its legs. Cases may be columns."""
-        return np.add.reduceat(port_kva, np.flatnonzero(np.diff(self.device, prepend=-1)), axis=0)
+        return np.add.reduceat(port_kva, self._first_of_device, axis=0)
 
     def drawn_kva(self, rated_kva: ComplexArray, across_pu: ComplexArray) -> ComplexArray:
         """What ports draw at these voltages, given what they draw at rated voltage."""
@@ -66,6 +67,10 @@ class Ports:
             np.where(np.abs(part) > 1e-9, part, np.inf) for part in (multiples.real, multiples.imag)
         )
         return drawn_kva.real / p_multiple + 1j * (drawn_kva.imag / q_multiple)
+
+    @cached_property
+    def _first_of_device(self) -> IntArray:
+        return np.flatnonzero(np.diff(self.device, prepend=-1))
 
     def _multiples(self, across_pu: ComplexArray) -> ComplexArray:
         columns = np.abs(across_pu if across_pu.ndim == 2 else across_pu[:, None])
