@@ -1,6 +1,8 @@
 """OpenDSS models as they come. Expected voltages are plain OpenDSS's, on the clean model."""
 
 import os
+import subprocess
+import sys
 import tempfile
 from math import sqrt
 from pathlib import Path
@@ -259,11 +261,41 @@ def test_what_is_no_model_gets_that_said(tmp_path, content, cause):
         "batchedit load..* vminpu=0 vlowpu=0\nset loadmult=60",
         "edit line.l2 r1=0 x1=0 r0=0 x0=0",
         "edit load.town kv=0",
+        "set frequency=50",
     ],
 )
 def test_a_model_that_opendss_cannot_solve_gets_that_said(tmp_path, line):
     with pytest.raises((SolveError, InputError), match=r"OpenDSS (cannot solve|says)"):
         compiled(tmp_path, CLEAN + line)
+
+
+def test_the_element_that_makes_voltages_infinite_is_named(tmp_path):
+    with pytest.raises(SolveError, match=r"zero rating or impedance in load\.mill"):
+        compiled(tmp_path, CLEAN + "edit load.mill kv=0")
+
+
+@pytest.mark.parametrize("then", ["", "solve", "calcv"])
+def test_an_element_without_a_bus_does_not_crash_opendss(tmp_path, then):
+    engine, _ = compiled(tmp_path, f"{CLEAN}new load.lost kw=5\n{then}")
+    assert "lost_1.1" in engine.Circuit.AllNodeNames()
+
+
+def test_a_second_definition_edits_the_first(tmp_path):
+    twice = CLEAN.replace("kw=1400 kvar=500", "kw=1\nnew load.town kw=1400\n~ kvar=500")
+    assert_solves_as(saved(tmp_path, twice, "twice.dss"))
+    assert "load.town is defined again" in compiled(tmp_path, twice)[1][0]
+
+
+def test_a_model_opens_in_a_thread_after_the_environment_has_grown():
+    script = f"""
+import os, pathlib, threading
+os.environ["FIRST"] = "1"
+from voltloop.grid.engine import compile_model
+os.environ.update({{f"MORE{{k}}": "x" * k for k in range(300)}})
+threading.Thread(target=compile_model, args=[pathlib.Path({str(BASE)!r})]).start()
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, check=False)
+    assert (done.returncode, done.stderr) == (0, b"")
 
 
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):

@@ -6,11 +6,17 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-import opendssdirect
 
 from voltloop.errors import InputError, SolveError, VoltloopError
 from voltloop.grid.engine_bases import complete_bases
-from voltloop.grid.engine_context import Engine, engine_message, new_engine, settle
+from voltloop.grid.engine_context import (
+    Engine,
+    EngineError,
+    engine_message,
+    list_buses,
+    new_engine,
+    settle,
+)
 from voltloop.grid.engine_islands import disable_islands
 from voltloop.grid.engine_script import ScriptRunner
 from voltloop.user_files import find_file, shown
@@ -55,8 +61,8 @@ def _check_size(engine: Engine, place: str) -> None:
         fix = "Name the master file: the one with `New Circuit`, which redirects to the others."
         raise InputError(place, "defines no circuit.", fix)
     try:
-        engine.Text.Command("makebuslist")
-    except opendssdirect.DSSException as error:
+        list_buses(engine)
+    except EngineError as error:
         raise InputError(place, f"OpenDSS says: {engine_message(error)}") from None
     if not engine.Vsources.First():
         raise InputError(place, "has no enabled source.", "Enable Vsource.Source.")
@@ -84,7 +90,12 @@ def _solve(engine: Engine, place: str, warn: Callable[[str], object]) -> None:
         complaint = settle(engine)
         engine.Text.Command("set controlmode=static")
     if not complaint and not _is_finite(engine):
-        complaint = "its voltages are not finite. Look for a zero impedance or a zero rating."
+        suspect = _first_not_finite(engine) or "the elements"
+        complaint = (
+            f"its voltages are not finite. Look for a zero rating or impedance in {suspect}."
+        )
+    if not complaint and not np.any(np.array(engine.Circuit.AllBusVMag()) > 1e-3):
+        complaint = "every voltage is zero. Check the source: is it closed, at the same frequency?"
     if not complaint and not engine.Solution.Converged():
         complaint = "its power flow does not converge. Check the loads' kW and kV, and line units."
     if complaint:
@@ -94,8 +105,17 @@ def _solve(engine: Engine, place: str, warn: Callable[[str], object]) -> None:
 def _is_finite(engine: Engine) -> bool:
     try:
         return bool(np.isfinite(engine.Circuit.AllBusVolts()).all())
-    except opendssdirect.DSSException:  # it has no voltages at all
+    except EngineError:  # it has no voltages at all
         return False
+
+
+def _first_not_finite(engine: Engine) -> str:
+    for name in engine.Circuit.AllElementNames():
+        engine.Circuit.SetActiveElement(name)
+        element = engine.CktElement
+        if element.Enabled() and not np.isfinite(element.YPrim()).all():
+            return str(name).lower()
+    return ""
 
 
 def _read_coordinates(
@@ -109,7 +129,7 @@ def _read_coordinates(
     for command, path in files:
         try:
             engine.Text.Command(f'{command} "{runner.clean_copy(path)}"')
-        except (VoltloopError, opendssdirect.DSSException):
+        except (VoltloopError, EngineError):
             warn(f"{shown(path)} is not all rows of bus, x, y, so some coordinates are unused.")
 
 

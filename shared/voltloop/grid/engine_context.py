@@ -1,17 +1,26 @@
 """OpenDSS engines: making one, solving in it, and the names that it knows."""
 
+import re
 import weakref
 from contextlib import suppress
 from functools import cache
 from types import SimpleNamespace
 from typing import Any, TypeAlias
 
+import voltloop.grid.engine_environment  # noqa: F401
+
+# isort: split
 import opendssdirect
 
 __all__: list[str] = []
 
 Engine: TypeAlias = Any  # an opendssdirect context; the package ships no usable types
+EngineError: type[Exception] = opendssdirect.DSSException
 
+BOILERPLATE = re.compile(
+    r"Y matrix build aborted.*follows\.|Error \d+ Reported From OpenDSS Intrinsic Function:"
+    r"|ProcessCommand: .*\n.*|Error Description:|Probable Cause:"
+)
 SOLVER_LIMITS = "set maxiterations=200 maxcontroliter=200"
 
 _abandoned: list[Engine] = []
@@ -57,7 +66,7 @@ def properties_of(kind: str) -> tuple[str, ...]:
     engine.Text.Command("new circuit.empty")
     try:
         engine.Text.Command(f"new {kind}.empty")
-    except opendssdirect.DSSException:  # a control with nothing to control is made all the same
+    except EngineError:  # a control with nothing to control is made all the same
         engine.Circuit.SetActiveClass(kind)
     return tuple(name.lower() for name in engine.Element.AllPropertyNames())
 
@@ -66,13 +75,19 @@ def settle(engine: Engine) -> str:
     """Solve a snapshot. Returns OpenDSS's complaint, if it has one."""
     try:
         engine.Text.Command(SOLVER_LIMITS)
+        list_buses(engine)
         if engine.Solution.ControlMode() != opendssdirect.enums.ControlModes.Off:
             engine.Text.Command("set controlmode=static")
         engine.Text.Command("solve")
-    except opendssdirect.DSSException as error:
+    except EngineError as error:
         return engine_message(error)
     return ""
 
 
+def list_buses(engine: Engine) -> None:
+    """OpenDSS crashes in a solve if an element that names no bus has come since the last list."""
+    engine.Text.Command("reprocessbuses")
+
+
 def engine_message(error: Exception) -> str:
-    return " ".join(str(error.args[-1]).split())[:400]
+    return " ".join(BOILERPLATE.sub("", str(error.args[-1])).split())[:400]

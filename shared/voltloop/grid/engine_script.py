@@ -8,10 +8,16 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-import opendssdirect
-
 from voltloop.errors import Fault, InputError, did_you_mean
-from voltloop.grid.engine_context import Engine, engine_message, properties_of, settle, vocabulary
+from voltloop.grid.engine_context import (
+    Engine,
+    EngineError,
+    engine_message,
+    list_buses,
+    properties_of,
+    settle,
+    vocabulary,
+)
 from voltloop.grid.engine_syntax import (
     Word,
     in_full,
@@ -28,11 +34,13 @@ MAX_FILE_BYTES = 256 * 2**20
 MAX_NESTING = 30
 MAX_SCRIPTS = 20_000
 MAX_FAULTS = 20
+MAX_SHAPE_POINTS = 50_000_000
+DEFINED_TWICE = 266  # OpenDSS's number for it
 
-BUILDING = frozenset(
-    {"enable", "disable", "open", "close", "calcvoltagebases", "setkvbase", "buildy", "init"}
-    | {"allocateloads", "makebuslist", "makeposseq", "reduce", "interpolate", "reconductor"}
-    | {"setloadandgenkv", "rotate", "setbusxy", "reprocessbuses", "remove"}
+SOLVING = frozenset({"calcvoltagebases", "buildy", "allocateloads", "setloadandgenkv"})
+BUILDING = SOLVING | frozenset(
+    {"enable", "disable", "open", "close", "setkvbase", "init", "makebuslist", "makeposseq"}
+    | {"reduce", "interpolate", "reconductor", "rotate", "setbusxy", "reprocessbuses", "remove"}
 )
 CIRCUIT_OPTIONS = frozenset(
     {"year", "frequency", "tolerance", "loadmodel", "loadmult", "genmult", "%growth", "%normal"}
@@ -67,7 +75,7 @@ class ScriptRunner:
         self._commands, self._options = vocabulary()
         self._folder = Path()
         self._open: list[Path] = []
-        self._scripts_run = 0
+        self._scripts_run = self._redefined = 0
         self._copies: dict[Path, Path] = {}
         self._variables: dict[str, str] = {}
         self._place = ""
@@ -113,7 +121,7 @@ class ScriptRunner:
                 self._run_line(line)
             except InputError as error:
                 self.faults += error.faults
-            except opendssdirect.DSSException as error:
+            except EngineError as error:
                 self.faults.append(Fault(self._place, f"OpenDSS says: {engine_message(error)}"))
                 self._stopped |= not self._engine.Basic.NumCircuits()
             if self._stopped or len(self.faults) >= MAX_FAULTS:
@@ -122,7 +130,7 @@ class ScriptRunner:
     def _run_line(self, line: str) -> None:
         words = words_of(line)
         first = next(words, None)
-        if first is None or first.written == "```":
+        if first is None or first.written.startswith(("#", "```")):
             return
         if "@" in line and first.value.lower() != "var":
             line = joined(map(self._substituted, [first, *words]))
@@ -137,12 +145,17 @@ class ScriptRunner:
         if command in ("new", "edit", "batchedit", "select", "more", "m", "~"):
             self._edit(command, line, words)
         elif command in BUILDING:
+            if command in SOLVING:
+                list_buses(self._engine)
             self._engine.Text.Command(line)
         elif command:
             self._interpret(command, list(words))
         else:
+            cause = f"{first.value[:40]} is not an OpenDSS command."
+            if not self._engine.Basic.NumCircuits():
+                raise self._stop(cause, "Is this the model's master file?")
             fix = did_you_mean(first.value, self._commands, "Start a comment with !.")
-            raise InputError(self._place, f"{first.value[:40]} is not an OpenDSS command.", fix)
+            raise InputError(self._place, cause, fix)
 
     def _interpret(self, command: str, words: list[Word]) -> None:
         argument = words[0].value if words else ""
@@ -192,12 +205,29 @@ class ScriptRunner:
             line = joined([*start, *self._harmless(kind, named(words, properties_of(kind)))])
         elif "file" in line.lower():
             line = joined([*start, *map(self._with_array_file, words)])
-        self._engine.Text.Command(line)
+        try:
+            self._engine.Text.Command(line)
+        except EngineError as error:
+            if error.args[0] != DEFINED_TWICE or kind == "circuit":
+                raise
+            # OpenDSS calls it a warning and a redefinition, but drops the line.
+            self._redefined += 1
+            if self._redefined == 1:
+                again = f"{start[1].value} is defined again"
+                self._warn(f"{self._place}: {again}. Such lines edit the first definition.")
+            self._engine.Text.Command(joined([Word("", "edit"), *list(words_of(line))[1:]]))
 
     def _harmless(self, kind: str, words: Iterable[Word]) -> Iterator[Word]:
         """The properties without those that write files or load programs."""
         for word in words:
             is_action = word.name == "action" and kind in SAVED_BY_ACTION
+            if (
+                word.name == "npts"
+                and word.value.isdecimal()
+                and float(word.value) > MAX_SHAPE_POINTS
+            ):
+                cause = f"npts is above the limit of {MAX_SHAPE_POINTS:,}."
+                raise InputError(self._place, cause, "Give the number of values that it has.")
             if word.name in LIBRARIES and word.value.strip().lower() not in ("", "none"):
                 self._warn(f"{self._place}: the library {word.value} is not loaded.")
             elif word.name in TEXT_FILES + BINARY_FILES:
@@ -223,6 +253,8 @@ class ScriptRunner:
         for path in (find_file(name, self._folder) for name in written if name):
             if path and not path.is_dir():
                 return path
+        if not written[0].strip("."):
+            raise InputError(self._place, "names no file.", "Add one, or remove the line.")
         fix = similar_file(self._folder / written[0].replace("\\", "/"))
         raise InputError(self._place, f"the file {written[0]} does not exist.", fix)
 

@@ -33,6 +33,9 @@ def _on_model(site: Site) -> Iterator[str]:
     live = {bus for bus, is_live in zip(feeder.node_bus, energised, strict=True) if is_live}
     if dead := [bus for bus in feeder.buses if bus not in live]:
         yield f"No source reaches these buses, which count as de-energised: {listed(dead)}."
+    nodes = zip(feeder.nodes, feeder.node_bus, energised, strict=True)
+    if loose := [node for node, bus, is_live in nodes if bus in live and not is_live]:
+        yield f"No source reaches the nodes {listed(loose)}. Is something on the wrong phase?"
     flow = power_flow(feeder.network(), feeder.demand_kva)
     if not flow.converged:
         yield "The power flow does not converge at the model's own load."

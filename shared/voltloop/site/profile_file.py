@@ -25,7 +25,7 @@ PROFILE = Layout(
 )
 MAX_VALUES = 50_000_000
 MULTIPLES = {
-    "load": (0.0, 20.0, "each load's rating, not kW or a percentage"),
+    "load": (0.0, 10.0, "each load's rating, not kW or a percentage"),
     "sun": (-0.1, 3.0, "each PV system's Pmpp, not W/m2 or a percentage"),
 }
 MAX_OVERRIDE_KW = 1e7

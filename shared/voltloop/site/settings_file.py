@@ -157,7 +157,7 @@ def _explained(error: ErrorDetails) -> tuple[str, str]:
         return f"{key} is missing.", f"Add a line `{path[-1]}: ...`."
     if error["type"] == "value_error":
         return error["msg"].removeprefix("Value error, ").rstrip(".") + ".", ""
-    if given is None:
+    if given is None or given == "":
         return f"{key} has no value.", "Give it one, or remove the line."
     if _is_newer_format(error):
         return f"this Voltloop reads version {FORMAT_VERSION}, not {given}.", "Upgrade it."
