@@ -176,7 +176,7 @@ def site_model(site, state, load_kva):
     judged = times(feeder.judged.matrix, *v)
     model.require(judged[0] ** 2 + judged[1] ** 2, settings.v_min_pu**2, settings.v_max_pu**2)
     for name, amps in settings.dispatch.current_limits_a.items():
-        loading = times(network.terminal_currents(feeder.branch_index[name]) / amps, *v)
+        loading = times(network.terminal_currents(feeder.branch_index[name.lower()]) / amps, *v)
         model.require(loading[0] ** 2 + loading[1] ** 2, high=1.0)
 
     at = np.unique(network.source_coupling.nonzero()[0]).tolist()

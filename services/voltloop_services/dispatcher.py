@@ -17,7 +17,7 @@ __all__ = ["Dispatcher"]
 
 PERIOD_S, PERIOD_FRAMES = 60.0, 5
 VALID_PERIODS, LATE_FRAMES = 2, 3
-WORSE_BY_PU = 2e-3
+WORSE_BY_PU = 1e-3
 MOST_CULPRITS = 20
 HOLDING = "dispatch-holding"
 FAILED = "dispatch-failed"
@@ -45,7 +45,7 @@ class Dispatcher(Service):
         self._tried_at: datetime | None = None
         self._proposed: tuple[datetime, dict[str, float]] | None = None  # when, and at which taps
         self._unmet_pu: dict[str, float] = {}  # the worst of each kind that Var control leaves
-        self._answered_pu: dict[str, float] = {}  # and what it was at the last solve
+        self._answered_pu: dict[str, float] = {}  # and what it left at the last solve
 
     def handle(self, message: Message) -> list[Message]:
         if isinstance(message, InverterSetpoints):
@@ -70,13 +70,10 @@ class Dispatcher(Service):
             return False
         if waited_s >= self._period_s or self._unmet_pu.keys() - self._answered_pu.keys():
             return True
-        # A standing low voltage is no reason to solve again and again: curtailing seldom helps it.
-        pressing = (
-            np.isfinite(self._limits_kw(estimate.time)).any()
-            or ("v_max" in self._unmet_pu and any(i.available_kw > 0 for i in estimate.inverters))
-            or any(pu > self._answered_pu[k] + WORSE_BY_PU for k, pu in self._unmet_pu.items())
-        )
-        return bool(pressing) and waited_s >= self.site.settings.dispatch.urgent_period_s
+        # A standing violation that the last solve did not curtail for is no reason to solve again.
+        rise_pu = self._unmet_pu.get("v_max", 0.0) - self._answered_pu.get("v_max", 0.0)
+        pressing = rise_pu > WORSE_BY_PU or bool(np.isfinite(self._limits_kw(estimate.time)).any())
+        return pressing and waited_s >= self.site.settings.dispatch.urgent_period_s
 
     def _dispatch(self, estimate: Estimate) -> list[Message]:
         time, age_s = estimate.time, (self.now - estimate.time).total_seconds()

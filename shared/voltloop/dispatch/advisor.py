@@ -2,14 +2,14 @@
 
 import time
 from dataclasses import dataclass, replace
-from importlib import import_module
 
 import numpy as np
 
-from voltloop.arrays import FloatArray
+from voltloop.arrays import BoolArray, FloatArray
 from voltloop.control import InverterRatings
 from voltloop.dispatch.fpp_sca import compile_kernels
 from voltloop.dispatch.moment import Moment
+from voltloop.dispatch.program import REPORTED_ABOVE_PU
 from voltloop.dispatch.results import SiteResult
 from voltloop.dispatch.site_opf import Outcome, SiteOpf
 from voltloop.errors import SolveError
@@ -19,6 +19,7 @@ from voltloop.site import Site
 __all__: list[str] = []
 
 LEAST_CURTAILMENT = 1e-3  # of an inverter's rating
+MAX_GIVING_UP = 4
 AT_LIMIT = 0.03  # an output this near its limit, as a part of the rating, may be held by it
 
 
@@ -49,30 +50,57 @@ class Advisor:
     ) -> Advice:
         """`in_force_kw` are the limits of the last advice. A `SolveError` says what went wrong."""
         compile_kernels()
-        if self._opf.method == "chance-constrained":
-            import_module("voltloop.dispatch.chance")  # takes a second, which is not the solve's
         deadline = time.monotonic() + self._settings.time_limit_s
         planned = replace(state, available_kw=self._available_kw(state, in_force_kw))
         moment = Moment.of(self._site, planned, self._opf.margin, angle_sigma_deg)
+        began, limiting = time.perf_counter(), self._curtailment(moment, deadline)
+        p_kw, outcome = limiting.plan.p_kw, limiting
+        curtailed = self._is_curtailed(limiting)
+        if (self._opf.judged_pu(limiting) < moment.v_min_pu - REPORTED_ABOVE_PU).any():
+            fixed_kw = np.where(curtailed, p_kw, self._most_kw(moment))
+            outcome = self._solved(replace(moment, fixed_kw=fixed_kw), deadline)
+        result = replace(self._opf.report(outcome), solve_time_s=time.perf_counter() - began)
+
+        unused_kw = np.maximum(np.minimum(self._most_kw(moment), state.available_kw) - p_kw, 0.0)
+        constrained = bool(curtailed.any()) or result.status == "infeasible"
+        taps = {}
+        if constrained and propose_taps:
+            taps = self._better_taps(limiting if curtailed.any() else outcome, deadline)
+        p_limit_kw = np.where(curtailed, np.maximum(p_kw, 0.0), np.inf)
+        return Advice(result, p_limit_kw, float(unused_kw[curtailed].sum()), constrained, taps)
+
+    def _curtailment(self, moment: Moment, deadline: float) -> Outcome:
+        """The optimum in which no energy is spent on a doubtful or incurable low voltage.
+
+        Curtailing lifts a low voltage only indirectly and at a great price, by letting Vars raise
+        the rest. So its margin counts against it here, and it is given up if it stays too low.
+        """
+        v_min_pu = 2 * self._site.settings.v_min_pu - moment.v_min_pu
+        for _ in range(MAX_GIVING_UP):
+            outcome = self._solved(replace(moment, v_min_pu=v_min_pu), deadline)
+            too_low = self._opf.judged_pu(outcome) < v_min_pu - REPORTED_ABOVE_PU
+            infeasible = outcome.solution.status == "infeasible"
+            if not (infeasible and too_low.any() and self._is_curtailed(outcome).any()):
+                break
+            v_min_pu = np.where(too_low, 0.0, v_min_pu)
+        return outcome
+
+    def _solved(self, moment: Moment, deadline: float) -> Outcome:
         outcome = self._opf.solve(moment, deadline=deadline)
         if time.monotonic() > deadline:
             limit_s = self._settings.time_limit_s
             raise SolveError(f"The solve took longer than dispatch.time_limit_s ({limit_s:g} s).")
         if outcome.solution.status == "stalled":
             raise SolveError("The solve stalled before it reached an optimum.")
+        return outcome
 
-        result, p_kw = self._opf.report(outcome), outcome.plan.p_kw
-        most_kw = np.array([inverter.available_kw for inverter in result.inverters])
-        curtailed = most_kw - p_kw > LEAST_CURTAILMENT * self._ratings.rating_kva
-        unused_kw = np.maximum(np.minimum(most_kw, state.available_kw) - p_kw, 0.0)
-        constrained = bool(curtailed.any()) or result.status == "infeasible"
-        return Advice(
-            result=result,
-            p_limit_kw=np.where(curtailed, np.maximum(p_kw, 0.0), np.inf),
-            curtailed_kw=float(unused_kw[curtailed].sum()),
-            constrained=constrained,
-            taps=self._better_taps(outcome, deadline) if constrained and propose_taps else {},
-        )
+    def _most_kw(self, moment: Moment) -> FloatArray:
+        units, network = self._opf.units, self._site.feeder.network(moment.state.positions)
+        return units.p_max_kw(moment.state.available_kw) * units.energised(network)
+
+    def _is_curtailed(self, outcome: Outcome) -> BoolArray:
+        unused_kw = self._most_kw(outcome.moment) - outcome.plan.p_kw
+        return unused_kw > LEAST_CURTAILMENT * self._ratings.rating_kva
 
     def _available_kw(self, state: FeederState, in_force_kw: FloatArray) -> FloatArray:
         """Where nothing tells how much a limit holds back, it may be all that the plant has."""

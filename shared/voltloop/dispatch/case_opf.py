@@ -14,19 +14,20 @@ from voltloop.grid.matpower import Case
 __all__: list[str] = []
 
 SMALL_BELOW_BUSES = 30
+REFERENCE_STARTS = 6
 SMALL_CASE_STARTS = 20  # a start takes milliseconds, and the known local optima are in small cases
 
 
 def solve_case(case: Case, method: Method, seed: int, with_bound: bool) -> CaseResult:
     began = time.perf_counter()
     problem = CaseProblem(case, with_currents=method == "reference")
-    buses, program = case.buses, problem.program
+    buses, program, count = case.buses, problem.program, len(case.buses.number)
     if method == "reference":
         from voltloop.dispatch.reference import solve_by_restrictions
 
-        solution = solve_by_restrictions(program)
+        starts = REFERENCE_STARTS if count < SMALL_BELOW_BUSES else 1
+        solution = solve_by_restrictions(program, starts=starts, seed=seed)
     else:
-        count = len(buses.number)
         starts = SMALL_CASE_STARTS if count < SMALL_BELOW_BUSES else 1
         restarts = int(np.clip(2000 // count, 2, 40))
         solution = fpp_sca.solve(program, starts=starts, restarts=restarts, seed=seed)

@@ -6,9 +6,11 @@ load's rating, model or forecast is needed. What is left is one second-order con
 
 import time
 from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 
 import cvxpy as cp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from voltloop.arrays import ComplexArray, FloatArray, IntArray
 from voltloop.dispatch.conic import solved
@@ -23,173 +25,222 @@ __all__: list[str] = []
 
 NEAR_LIMIT_PU = 5e-3
 MET_WITHIN_PU = 1e-7
-ROWS_AT_ONCE = 40
-MAX_ROUNDS = 20
+ROWS_AT_ONCE = 8
+MAX_ROUNDS = 30
+KEPT_PROGRAMS = 12
+MOST_PARAMETERS = 20_000  # beyond it, compiling for any values takes longer than it saves
+
+
+@dataclass(frozen=True, eq=False)
+class LinearisedPlan:
+    plan: Plan
+    met: bool  # whether the linearised voltages and currents keep their limits
+    rounds: int
 
 
 @dataclass(frozen=True, eq=False)
 class _Phasors:
-    """`now + slopes @ move`, where a move is in multiples of the units' ratings, then tap steps."""
+    """`at_zero + slopes @ x`. `x` is P and Q as parts of the units' ratings, then tap steps."""
 
-    now: ComplexArray
+    at_zero: ComplexArray
     slopes: ComplexArray
 
-    def at(self, move: FloatArray) -> ComplexArray:
-        return self.now + self.slopes @ move
+    def at(self, x: FloatArray) -> ComplexArray:
+        return self.at_zero + self.slopes @ x
 
-    def parts(self, rows: IntArray, move: cp.Variable) -> tuple[cp.Expression, cp.Expression]:
-        now, slopes = self.now[rows], self.slopes[rows]
-        return slopes.real @ move + now.real, slopes.imag @ move + now.imag
+    def rows(self, some: IntArray) -> ComplexArray:
+        return np.column_stack([self.slopes[some], self.at_zero[some]])
 
 
-class LinearisedOpf:
-    """The convex program of one moment. It holds only the limits that turn out to matter.
+class _Linearised:
+    """Voltages, currents and losses around one estimate (equations 6 and 7)."""
 
-    Each limit has a slack, at `excess_price` for each per unit, so there is always an answer.
+    def __init__(self, site: Site, units: Units, currents: CurrentLimits, moment: Moment) -> None:
+        feeder, state = site.feeder, moment.state
+        network = feeder.network(state.positions)
+        self.live = units.energised(network)
+        output = -feeder.ports.total(state.port_kva)[units.devices] / units.rating_kva
+        self.now = np.concatenate([output.real, output.imag, np.zeros(len(feeder.regulators))])
+        tangent = Linearisation(network, state.voltage_pu, state.port_kva, voltage_dependent=False)
+        drawn_kva = -units.to_ports.toarray() * units.rating_kva
+        by_power = tangent.to_power(np.hstack([drawn_kva, 1j * drawn_kva]))
+        slopes = np.hstack([by_power, tangent.to_taps()])
+        self.nodes = nodes = _Phasors(state.voltage_pu - slopes @ self.now, slopes)
+
+        judged = np.flatnonzero(feeder.judged_energised(state.positions))
+        matrix, loading = feeder.judged.matrix[judged], currents.loading(network)
+        self.voltages = _Phasors(matrix @ nodes.at_zero, matrix @ slopes)
+        self.loadings = _Phasors(loading @ nodes.at_zero, loading @ slopes)
+        self.turn = np.exp(-1j * np.angle(matrix @ state.voltage_pu))
+        self.box_pu, self.high_pu = moment.limits.box_pu[judged], moment.limits.high_pu[judged]
+        self.low_pu = moment.v_min_pu[judged]
+        # A tap changes its own transformer's admittance too, so losses are by power alone.
+        slope, curvature = tangent.loss_terms_kw(by_power)
+        self.loss_slope_kw = slope - curvature @ self.now[: len(slope)]
+        values, vectors = np.linalg.eigh(curvature)
+        self.loss_root = (vectors * np.sqrt(np.maximum(values, 0.0) / 2)).T
+
+    def excess(self, x: FloatArray) -> list[FloatArray]:
+        """Theorem 1's lower and upper limits (equation 23e) at their worst corner; currents."""
+        v, box = self.voltages.at(x), self.box_pu
+        return [
+            self.low_pu - (v * self.turn).real,
+            np.hypot(abs(v.real) + box.real, abs(v.imag) + box.imag) - self.high_pu,
+            abs(self.loadings.at(x)) - 1,
+        ]
+
+
+class _ConeProgram:
+    """The program for a number of limits of each kind, compiled once for any values."""
+
+    def __init__(self, site: Site, units: Units, price: float, sizes: tuple[int, ...]) -> None:
+        count, costs = len(units), site.settings.dispatch.costs
+        self.x = x = cp.Variable(2 * count + len(site.feeder.regulators))
+        self._parameters: dict[str, cp.Parameter] = {}
+        limits = [x >= self._given("least", x.size), x <= self._given("most", x.size)]
+        cost = self._given("slope", x.size) @ x
+        if x.size > 2 * count:
+            cost += costs.tap_step * cp.sum_squares(x[2 * count :])
+        if count:
+            p, q, rating = x[:count], x[count : 2 * count], units.rating_kva
+            losses_kw = cp.sum_squares(
+                self._given("loss_root", 2 * count, 2 * count) @ x[: 2 * count]
+            )
+            cost += max(costs.losses_per_kwh + costs.import_per_kwh, 0.0) * losses_kw
+            cost += (units.square * rating**2) @ cp.square(p)
+            cost += (units.reactive * rating**2) @ cp.square(q)
+            limits.append(cp.SOC(np.ones(count), cp.vstack([p, q])))
+            if len(cut := np.flatnonzero(np.isfinite(units.q_per_p))):
+                limits.append(cp.abs(q[cut]) <= cp.multiply(units.q_per_p[cut], p[cut]))
+
+        def affine(name: str, rows: int) -> cp.Expression:
+            return self._given(name, rows, x.size + 1) @ cp.hstack([x, 1.0])
+
+        low, high, loaded = sizes
+        parts = [cp.abs(affine(n, high)) + self._given(f"box_{n}", high) for n in ("real", "imag")]
+        excess = [
+            -affine("above_low", low),
+            cp.norm(cp.vstack(parts), axis=0) - self._given("high", high),
+        ]
+        if loaded:
+            currents = cp.vstack([affine("loading_real", loaded), affine("loading_imag", loaded)])
+            excess.append(cp.norm(currents, axis=0) - 1)
+        slack = cp.Variable(sum(sizes), nonneg=True)
+        cost = (cost + price * cp.sum(slack)) / (costs.curtailment_per_kwh * BASE_KVA)
+        self._problem = cp.Problem(cp.Minimize(cost), [*limits, cp.hstack(excess) <= slack])
+
+    def solve(self, values: dict[str, ArrayLike], deadline: float) -> FloatArray:
+        for name, parameter in self._parameters.items():
+            parameter.value = np.asarray(values[name])
+        once = sum(parameter.size for parameter in self._parameters.values()) > MOST_PARAMETERS
+        if not solved(self._problem, time_limit_s=deadline - time.monotonic(), ignore_dpp=once):
+            raise SolveError("The chance-constrained program could not be solved in time.")
+        return np.array(self.x.value)
+
+    def _given(self, name: str, *shape: int) -> cp.Parameter:
+        self._parameters[name] = cp.Parameter(shape, nonneg=name.startswith("box"))
+        return self._parameters[name]
+
+
+class ChanceConstrainedOpf:
+    """Holds only the limits that turn out to matter.
+
+    Each has a slack, at `excess_price` for each per unit, so there is always an answer.
     """
 
     def __init__(
-        self, site: Site, units: Units, currents: CurrentLimits, moment: Moment, excess_price: float
+        self, site: Site, units: Units, currents: CurrentLimits, excess_price: float
     ) -> None:
-        feeder, state = site.feeder, moment.state
-        self._site, self._units, self._moment = site, units, moment
-        self._excess_price = excess_price
-        network = feeder.network(state.positions)
-        self._live = units.energised(network)
-        self._output_kva = -feeder.ports.total(state.port_kva)[units.devices]
-        tangent = Linearisation(network, state.voltage_pu, state.port_kva, voltage_dependent=False)
-        drawn_kva = -units.to_ports.toarray() * units.rating_kva
-        self._change_pu = change_pu = np.hstack(
-            [tangent.to_power(np.hstack([drawn_kva, 1j * drawn_kva])), tangent.to_taps()]
-        )
+        self._site, self._units, self._currents = site, units, currents
+        self._program = lru_cache(KEPT_PROGRAMS)(partial(_ConeProgram, site, units, excess_price))
+        self._rows: list[IntArray] = []
+        self._rounds = 0
 
-        judged = np.flatnonzero(feeder.judged_energised(state.positions))
-        matrix, limits = feeder.judged.matrix[judged], moment.limits
-        self._voltages = _Phasors(matrix @ state.voltage_pu, matrix @ change_pu)
-        self._direction = np.exp(1j * np.angle(self._voltages.now))
-        self._box_pu, self._high_pu = limits.box_pu[judged], limits.high_pu[judged]
-        self._low_pu = moment.v_min_pu[judged]
-        loading = currents.loading(network)
-        self._loadings = _Phasors(loading @ state.voltage_pu, loading @ change_pu)
-        # A tap also changes its transformer's admittance, so its losses are left to its own price.
-        powers = change_pu * (np.arange(change_pu.shape[1]) < 2 * len(units))
-        self._loss_slope, curvature = tangent.loss_terms_kw(powers)
-        values, vectors = np.linalg.eigh(curvature)
-        self._loss_root = (vectors * np.sqrt(np.maximum(values, 0.0) / 2)).T
-        self._rows = [
-            _worst(excess, -NEAR_LIMIT_PU) for excess in self._excess(0 * self._loss_slope)
-        ]
-        self.rounds = 0
-        self.met = False  # whether the last solution needed no slack
-
-    def solve(self, move_taps: bool, deadline: float) -> Plan:
+    def solve(self, moment: Moment, move_taps: bool, deadline: float) -> LinearisedPlan:
         """With `move_taps`, taps are continuous, then rounded, and the rest is solved again."""
-        regulators, taps = self._site.feeder.regulators, np.array(self._moment.state.positions.taps)
-        steps = np.zeros(len(taps))
+        units, state, regulators = self._units, moment.state, self._site.feeder.regulators
+        model = _Linearised(self._site, units, self._currents, moment)
+        self._rows = [
+            worst_limits(e, -NEAR_LIMIT_PU, ROWS_AT_ONCE) for e in model.excess(model.now)
+        ]
+        self._rounds, count = 0, len(units)
+        taps, steps = np.array(state.positions.taps), np.zeros(len(regulators))
         if move_taps and regulators:
             low, high = np.array([(r.min_tap, r.max_tap) for r in regulators]).T - taps
-            steps = np.round(taps + self._best_move(low, high, deadline)[-len(taps) :]) - taps
-        move = self._best_move(steps, steps, deadline)
-        count, state = len(self._units), self._moment.state
-        moved_kva = self._units.rating_kva * (move[:count] + 1j * move[count : 2 * count])
-        output_kva = (self._output_kva + moved_kva) * self._live
+            x = self._best(model, self._devices(model, moment, low, high), deadline)
+            steps = np.round(taps + x[2 * count :]) - taps
+        x = self._best(model, self._devices(model, moment, steps, steps), deadline)
+        p_kw, q_kvar = x[: 2 * count].reshape(2, count) * units.rating_kva
         positions = replace(state.positions, taps=tuple((taps + steps).tolist()))
-        voltage_pu = state.voltage_pu + self._change_pu @ move
-        self.met = all(
-            excess.max(initial=0.0) < 10 * MET_WITHIN_PU for excess in self._excess(move)
+        met = all(excess.max(initial=0.0) < 10 * MET_WITHIN_PU for excess in model.excess(x))
+        return LinearisedPlan(
+            Plan(p_kw, q_kvar, positions, {}, model.nodes.at(x)), met, self._rounds
         )
-        return Plan(output_kva.real, output_kva.imag, positions, {}, voltage_pu)
 
-    def _best_move(
-        self, low_steps: FloatArray, high_steps: FloatArray, deadline: float
+    def _devices(
+        self, model: _Linearised, moment: Moment, low_steps: FloatArray, high_steps: FloatArray
+    ) -> dict[str, ArrayLike]:
+        """The devices' own limits (equations 23c and 23d), and the cost's slope at zero."""
+        units, costs = self._units, self._site.settings.dispatch.costs
+        available_kw, part = moment.state.available_kw, model.live / units.rating_kva
+        per_kw = units.linear - 2 * units.square * units.reference_kw(available_kw)
+        slope = (costs.losses_per_kwh + costs.import_per_kwh) * model.loss_slope_kw
+        slope[: len(units)] += (per_kw - costs.import_per_kwh) * units.rating_kva
+        least_kw, most_kw = units.p_min_kw, units.p_max_kw(available_kw)
+        if moment.fixed_kw is not None:
+            least_kw = most_kw = moment.fixed_kw
+        return {
+            "least": np.concatenate([least_kw * part, units.q_min_kvar * part, low_steps]),
+            "most": np.concatenate([most_kw * part, units.q_max_kvar * part, high_steps]),
+            "slope": np.append(slope, 0 * low_steps),
+            "loss_root": model.loss_root,
+        }
+
+    def _best(
+        self, model: _Linearised, devices: dict[str, ArrayLike], deadline: float
     ) -> FloatArray:
-        if not len(self._loss_slope):
-            return self._loss_slope
-        for _ in range(MAX_ROUNDS):
-            self.rounds += 1
-            move = cp.Variable(len(self._loss_slope))
-            cost, regions = self._devices(move, low_steps, high_steps)
-            penalty, limits = self._limits(move)
-            scale = self._site.settings.dispatch.costs.curtailment_per_kwh * BASE_KVA
-            problem = cp.Problem(cp.Minimize((cost + penalty) / scale), regions + limits)
-            if not solved(problem, time_limit_s=deadline - time.monotonic()):
-                raise SolveError(f"The chance-constrained program ended as {problem.status}.")
-            found = np.asarray(move.value)
+        x = model.now
+        for _ in range(MAX_ROUNDS if len(x) else 0):
+            self._rounds += 1
+            sizes, limits = _limits(model, self._rows)
+            x = self._program(sizes).solve(devices | limits, deadline)
             missed = []
-            for rows, excess in zip(self._rows, self._excess(found), strict=True):
+            for rows, excess in zip(self._rows, model.excess(x), strict=True):
                 excess[rows] = -np.inf
-                missed.append(_worst(excess, MET_WITHIN_PU))
+                missed.append(worst_limits(excess, MET_WITHIN_PU, max(ROWS_AT_ONCE, len(rows))))
             if not any(map(len, missed)):
                 break
             self._rows = [np.concatenate(pair) for pair in zip(self._rows, missed, strict=True)]
-        return found
-
-    def _devices(
-        self, move: cp.Variable, low_steps: FloatArray, high_steps: FloatArray
-    ) -> tuple[cp.Expression, list[cp.Constraint]]:
-        """The cost, and the devices' own limits (equations 23c and 23d)."""
-        units, count, costs = self._units, len(self._units), self._site.settings.dispatch.costs
-        losses_kw = self._loss_slope @ move + cp.sum_squares(self._loss_root @ move)
-        cost = (costs.losses_per_kwh + costs.import_per_kwh) * losses_kw
-        limits: list[cp.Constraint] = []
-        if len(low_steps):
-            steps = move[2 * count :]
-            cost += costs.tap_step * cp.sum_squares(steps)
-            fixed = np.array_equal(low_steps, high_steps)
-            limits += [steps == low_steps] if fixed else [steps >= low_steps, steps <= high_steps]
-        if not count:
-            return cost, limits
-        rating, available_kw = units.rating_kva, self._moment.state.available_kw
-        p = move[:count] + self._output_kva.real / rating
-        q = move[count : 2 * count] + self._output_kva.imag / rating
-        x = p - units.reference_kw(available_kw) * self._live / rating
-        cost += ((units.linear - costs.import_per_kwh) * rating) @ x
-        cost += (units.square * rating**2) @ cp.square(x) + (
-            units.reactive * rating**2
-        ) @ cp.square(q)
-        part = self._live / rating
-        limits += [
-            p >= units.p_min_kw * part,
-            p <= units.p_max_kw(available_kw) * part,
-            q >= units.q_min_kvar * part,
-            q <= units.q_max_kvar * part,
-            cp.SOC(np.ones(count), cp.vstack([p, q])),
-        ]
-        if len(cut := np.flatnonzero(np.isfinite(units.q_per_p))):
-            limits.append(cp.abs(q[cut]) <= cp.multiply(units.q_per_p[cut], p[cut]))
-        return cost, limits
-
-    def _limits(self, move: cp.Variable) -> tuple[cp.Expression | float, list[cp.Constraint]]:
-        """Theorem 1 (equation 23e) at its worst corner, and the currents of Remark 2."""
-        low, high, loaded = self._rows
-        excesses = []
-        if len(low):
-            real, imag = self._voltages.parts(low, move)
-            turn = self._direction[low]
-            along = cp.multiply(turn.real, real) + cp.multiply(turn.imag, imag)
-            excesses.append(self._low_pu[low] - along)
-        if len(high):
-            real, imag = self._voltages.parts(high, move)
-            box = self._box_pu[high]
-            corner = cp.vstack([cp.abs(real) + box.real, cp.abs(imag) + box.imag])
-            excesses.append(cp.norm(corner, axis=0) - self._high_pu[high])
-        if len(loaded):
-            excesses.append(cp.norm(cp.vstack(self._loadings.parts(loaded, move)), axis=0) - 1)
-        if not excesses:
-            return 0.0, []
-        excess = cp.hstack(excesses)
-        slack = cp.Variable(excess.size, nonneg=True)
-        return self._excess_price * cp.sum(slack), [excess <= slack]
-
-    def _excess(self, move: FloatArray) -> list[FloatArray]:
-        """What `_limits` constrains, for every limit."""
-        v, box = self._voltages.at(move), self._box_pu
-        return [
-            self._low_pu - (v * self._direction.conj()).real,
-            np.hypot(abs(v.real) + box.real, abs(v.imag) + box.imag) - self._high_pu,
-            abs(self._loadings.at(move)) - 1,
-        ]
+        return x
 
 
-def _worst(excess: FloatArray, above: float) -> IntArray:
-    return worst_limits(excess, above, ROWS_AT_ONCE)
+def _limits(
+    model: _Linearised, rows: list[IntArray]
+) -> tuple[tuple[int, ...], dict[str, ArrayLike]]:
+    """These limits' numbers, padded with limits that always hold, so that few sizes occur."""
+    low, high, loaded = rows
+    sizes = [2 ** max(len(some) - 1, 2 * ROWS_AT_ONCE - 1).bit_length() for some in rows]
+    sizes[2] *= len(loaded) > 0
+
+    def padded(values: FloatArray, kind: int, last: float = 0.0) -> FloatArray:
+        filler = np.zeros((sizes[kind] - len(values), *values.shape[1:]))
+        filler[..., -1 if values.ndim == 2 else slice(None)] = last
+        return np.concatenate([values, filler])
+
+    above_low = (model.voltages.rows(low) * model.turn[low, None]).real
+    above_low[:, -1] -= model.low_pu[low]
+    voltages, loadings, box = (
+        model.voltages.rows(high),
+        model.loadings.rows(loaded),
+        model.box_pu[high],
+    )
+    return tuple(sizes), {
+        "above_low": padded(above_low, 0, 1.0),
+        "real": padded(voltages.real, 1),
+        "imag": padded(voltages.imag, 1),
+        "box_real": padded(box.real, 1),
+        "box_imag": padded(box.imag, 1),
+        "high": padded(model.high_pu[high], 1, 1.0),
+        "loading_real": padded(loadings.real, 2),
+        "loading_imag": padded(loadings.imag, 2),
+    }

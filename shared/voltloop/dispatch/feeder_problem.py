@@ -84,6 +84,8 @@ class FeederProblem:
         p, q = self._regions.p, self._regions.q
         lower[p] = units.p_min_kw * self._unit_live / BASE_KVA
         upper[p] = np.where(p_max < units.rating_kva, p_max, OPEN_BOUND * p_max) / BASE_KVA
+        if moment.fixed_kw is not None:
+            lower[p] = upper[p] = moment.fixed_kw / BASE_KVA
         lower[q] = units.q_min_kvar * self._unit_live / BASE_KVA
         upper[q] = units.q_max_kvar * self._unit_live / BASE_KVA
         scale[p] = scale[q] = self._regions.rating

@@ -19,7 +19,8 @@ from voltloop.dispatch.subproblem import Curvature, Request, Step, Subproblem
 
 __all__: list[str] = []
 
-FEASIBLE_PU = 2e-7
+FEASIBLE_PU, LEAST_FEASIBLE_PU = 2e-7, 2e-9
+EXCESS_GAIN = 100  # the most that a tolerated excess may gain, in cost tolerances
 COST_TOLERANCE = 2e-7
 COST_FLOOR = 0.1  # of the cost's scale: where the cost is near zero, the tolerance applies to this
 MAX_ITERATIONS = 150
@@ -72,11 +73,12 @@ def solve(
             guess[structure.controls][held] = program.upper[held]
     best = _Search(program, excess_price, deadline).run(guess, warm and warm.multipliers)
     for attempt in range(1, starts + restarts):
-        settled = best.status == "optimal" and attempt >= starts
+        final = ("optimal",) if excess_price is None else ("optimal", "infeasible")
+        settled = best.status in final and attempt >= starts
         if settled or time.monotonic() > deadline:
             break
         if attempt > 1 or warm is None:
-            guess = _random_start(program, random([seed, attempt]))
+            guess = random_start(program, random([seed, attempt]))
         else:
             guess = program.start
         best = min(best, _Search(program, excess_price, deadline).run(guess, None), key=_rank)
@@ -101,7 +103,7 @@ def _rank(solution: Solution) -> tuple[float, float]:
     return solution.squared_excess * (1 + 1e3 * handicap), 0.0
 
 
-def _random_start(program: Program, random: np.random.Generator) -> FloatArray:
+def random_start(program: Program, random: np.random.Generator) -> FloatArray:
     if program.random_start is not None:
         return program.random_start(random)
     z = program.start.copy()
@@ -119,7 +121,7 @@ class _Search:
 
     def __init__(self, program: Program, excess_price: float | None, deadline: float) -> None:
         self.program, self.excess_price, self.deadline = program, excess_price, deadline
-        self.radius, self.softness = 1.0, np.inf
+        self.radius, self.softness, self.feasible_pu = 1.0, np.inf, FEASIBLE_PU
         self.cost_scale: float | None = None
         self.curvature: Curvature | None = None  # of the last iterate, if it still serves
         self.arrived = False  # whether the last step left nothing worth another iteration
@@ -173,10 +175,19 @@ class _Search:
             if isinstance(proposal, str):
                 return proposal
             request, step = proposal
+            if request.slack_price is None:
+                self._tighten(step)
             if self._take(subproblem, request, step):
                 return "optimal" if self.arrived else None
             self.radius = 0.3 * min(step.length, self.radius)
         return "stalled"
+
+    def _tighten(self, step: Step) -> None:
+        """Where limits are very dear, an excess within the tolerance must not buy a lower cost."""
+        if total := float(step.multipliers.limits.sum()):
+            bearable = EXCESS_GAIN * self._tolerance() * (self.cost_scale or 1.0) / total
+            kept = self.point.worst if self.point.worst <= self.feasible_pu else 0.0
+            self.feasible_pu = max(min(self.feasible_pu, bearable), kept, LEAST_FEASIBLE_PU)
 
     def _tolerance(self) -> float:
         """The least gain that is worth an iteration."""
@@ -187,7 +198,7 @@ class _Search:
         return "optimal" if self.point.worst <= FEASIBLE_PU else "infeasible"
 
     def _propose(self, subproblem: Subproblem) -> tuple[Request, Step] | Status:
-        point, feasible = self.point, self.point.worst <= FEASIBLE_PU
+        point, feasible = self.point, self.point.worst <= self.feasible_pu
         request = Request(
             np.minimum(point.excess, 0) if feasible else point.excess, self.radius, None
         )
@@ -203,7 +214,7 @@ class _Search:
         gain = self._predicted_gain(step)
         if gain < self._tolerance() * (1.0 if step.length < 0.99 * self.radius else 0.1):
             self.multipliers = step.multipliers
-            if feasible or (point.excess + step.change).max() > FEASIBLE_PU:
+            if feasible or (point.excess + step.change).max() > self.feasible_pu:
                 return self._verdict()
         return request, step
 
@@ -222,7 +233,7 @@ class _Search:
             self.softness /= 10
         if proposal is None:
             return "stalled"
-        return proposal if removed >= 1e-5 * squared else "infeasible"
+        return proposal if removed >= 1e-5 * squared else self._verdict()
 
     def _take(self, subproblem: Subproblem, request: Request, step: Step) -> bool:
         """Try the step, correcting it for the limits' curvature while that helps."""
@@ -243,20 +254,20 @@ class _Search:
                 if ratio > 0.6 and corrections <= 3 and not inside:
                     self.radius = min(1.0, 2 * self.radius)
                 self._keep_curvature(subproblem, tried, ratio)
-                feasible = max(self.point.worst, trial.worst) <= FEASIBLE_PU
+                feasible = max(self.point.worst, trial.worst) <= self.feasible_pu
                 left = wanted * max(abs(1 - ratio), LEAST_PART_LEFT)
                 self.arrived = feasible and inside and left < self._tolerance()
                 self.point, self.multipliers = trial, tried.multipliers
                 return True
-            shrinking = 0.7 if self.point.worst <= FEASIBLE_PU else 0.9
-            if not FEASIBLE_PU < trial.worst < shrinking * before:
+            shrinking = 0.7 if self.point.worst <= self.feasible_pu else 0.9
+            if not self.feasible_pu < trial.worst < shrinking * before:
                 break
             before = trial.worst
             tried = subproblem.solve(request._replace(excess=trial.excess - tried.change))
         return False
 
     def _keep_curvature(self, subproblem: Subproblem, step: Step, ratio: float) -> None:
-        """The dearest part of an iteration is spared once, after a short step that went as planned."""
+        """The dearest part of an iteration is spared once, after a short step as planned."""
         before, after = self.multipliers.limits, step.multipliers.limits
         alike = abs(after - before).sum() <= 0.1 * before.sum() and abs(ratio - 1) < 0.2
         serves = self.curvature is None and step.length < SHORT_STEP and alike
@@ -266,7 +277,7 @@ class _Search:
         excess = self.point.excess
         if self.price is not None:
             return step.saving + self._penalty(excess) - self._penalty(excess + step.change)
-        if self.point.worst <= FEASIBLE_PU:
+        if self.point.worst <= self.feasible_pu:
             return step.saving
         return _squared(excess) - _squared(excess + step.change)
 
@@ -276,11 +287,11 @@ class _Search:
         saving = (point.cost - trial.cost) / (self.cost_scale or 1.0)
         if self.price is not None:
             return saving + self._penalty(point.excess) - self._penalty(trial.excess)
-        if point.worst <= FEASIBLE_PU:
-            return saving if trial.worst <= FEASIBLE_PU else 0.0
+        if point.worst <= self.feasible_pu:
+            return saving if trial.worst <= self.feasible_pu else 0.0
         before, after = _squared(point.excess), _squared(trial.excess)
         return before - after if request.slack_price or after < 0.25 * before else 0.0
 
     def _penalty(self, excess: FloatArray) -> float:
         """An excess within the tolerance is free, or its rounding would drown the cost."""
-        return self.price.of(excess[excess > FEASIBLE_PU]) if self.price else 0.0
+        return self.price.of(excess[excess > self.feasible_pu]) if self.price else 0.0

@@ -1,6 +1,6 @@
 """One moment on a feeder: what an optimal power flow is given, and what it decides."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,7 @@ class Moment:
     v_min_pu: FloatArray  # `limits` at the state's angles
     v_max_pu: FloatArray
     offset_pu: FloatArray  # of each judged voltage above the model's power flow at its powers
+    fixed_kw: FloatArray | None = None  # each unit's output, if only Vars are left to choose
 
     @classmethod
     def of(
@@ -52,6 +53,9 @@ class Moment:
         band_pu = limits.band_pu(feeder.judged.matrix @ state.voltage_pu)
         rated_kva = np.where(ports.is_load, rated_kva, state.port_kva)
         return cls(state, rated_kva, limits, *band_pu, offset_pu)
+
+    def at(self, positions: Positions) -> "Moment":
+        return replace(self, state=replace(self.state, positions=positions))
 
 
 @dataclass(frozen=True, eq=False)

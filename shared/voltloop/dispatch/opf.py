@@ -12,7 +12,7 @@ from voltloop.dispatch.results import CaseResult, Margin, Method, SiteResult
 from voltloop.dispatch.site_opf import SiteOpf
 from voltloop.errors import InputError, SolveError
 from voltloop.estimation.result import StateEstimate
-from voltloop.grid import FeederState
+from voltloop.grid import Feeder, FeederState, Positions
 from voltloop.grid.matpower import read_case
 from voltloop.site import Site, load_site
 
@@ -69,7 +69,7 @@ def solve_site_opf(
             load=1.0 if load is None else load,
             sun=sun,
             sigma_pu=sigma_pu or 0.0,
-            positions=site.feeder.moved(positions or {}),
+            positions=_positions(site.feeder, positions or {}),
         )
     elif positions or any(value is not None for value in conditions.values()):
         cause = "has its own loads, sun, sigmas and positions."
@@ -90,6 +90,16 @@ def solve_site_opf(
 
         result = replace(result, bound=lower_bound(outcome.program, outcome.solution))
     return result
+
+
+def _positions(feeder: Feeder, changes: Mapping[str, float]) -> Positions:
+    positions = feeder.moved(changes)
+    for name, value in changes.items():
+        regulator = next((r for r in feeder.regulators if r.name == name.lower()), None)
+        low, high = (regulator.min_tap, regulator.max_tap) if regulator else (0, 1)
+        if not low <= value <= high:
+            raise InputError(name, f"cannot stand at {value}.", f"Give from {low} to {high}.")
+    return positions
 
 
 def _choose(name: str, value: str, choices: tuple[str, ...]) -> None:

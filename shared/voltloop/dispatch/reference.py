@@ -13,7 +13,7 @@ from scipy import sparse
 from voltloop.arrays import FloatArray
 from voltloop.dispatch import kernels
 from voltloop.dispatch.conic import solved
-from voltloop.dispatch.fpp_sca import Solution
+from voltloop.dispatch.fpp_sca import FEASIBLE_PU, Solution, random_start
 from voltloop.dispatch.program import Program
 from voltloop.dispatch.reduced import jacobian_matrix
 from voltloop.dispatch.results import Status
@@ -21,46 +21,72 @@ from voltloop.errors import InputError
 
 __all__: list[str] = []
 
-MAX_UNKNOWNS = 1500
-MAX_ITERATIONS = 600
-FEASIBLE_PU = 1e-6
+MAX_UNKNOWNS = 1200
+MAX_PURSUIT_ITERATIONS, MAX_ITERATIONS = 80, 600
+NEARLY_FEASIBLE_PU = 1e-5
+PURSUIT_SETTLED = 1e-4  # of the slacks
 SETTLED = 1e-7  # of the cost
-FIRST_PRICE, LEAST_PRICE, MOST_PRICE = 1.0, 1e-3, 1e3  # as multiples of the cost's scale
+FIRST_PRICE, LEAST_PRICE, MOST_PRICE = 30.0, 1e-3, 1e7  # as multiples of the cost's scale
 
 
-def solve_by_restrictions(program: Program) -> Solution:
-    """From the program's start, which need not be a power flow."""
-    structure = program.structure
-    unknowns = slice(1, structure.controls.stop)
-    if unknowns.stop > MAX_UNKNOWNS:
-        cause = f"is for at most {MAX_UNKNOWNS} variables, and this problem has {unknowns.stop}."
+def solve_by_restrictions(program: Program, *, starts: int = 1, seed: int = 0) -> Solution:
+    """The best of `starts` searches: from the program's own start, then from random ones."""
+    unknowns = program.structure.controls.stop
+    if unknowns > MAX_UNKNOWNS:
+        cause = f"is for at most {MAX_UNKNOWNS} variables, and this problem has {unknowns}."
         raise InputError("The reference method", cause, "Use the default method.")
-    z = program.start.copy()
+    restriction = _Restriction(program)
+    found = [_search(program, restriction, program.start.copy())]
+    for attempt in range(1, starts):
+        guess = random_start(program, np.random.default_rng([seed, attempt]))
+        found.append(_search(program, restriction, guess))
+    optima = [solution for solution in found if solution.status == "optimal"]
+    return min(optima, key=lambda solution: solution.cost) if optima else found[0]
+
+
+def _search(program: Program, restriction: "_Restriction", z: FloatArray) -> Solution:
+    """Iterates need not be power flows: the slacks close the equations as they do the limits."""
+    structure = program.structure
     z[structure.controls] = program.within_region(z[structure.controls])
-    restriction = _Restriction(program, z)
-    prices = np.full(restriction.slack.size, FIRST_PRICE)
+    kernels.follow(program.followers, z)
     trace: list[tuple[float, float]] = []
-    status: Status = "stalled"
-    while len(trace) < MAX_ITERATIONS and restriction.solve(z, prices):
-        move, slack = np.asarray(restriction.move.value), np.asarray(restriction.slack.value)
-        z[unknowns] += move
-        multipliers = restriction.multipliers()
-        trace.append((float(structure.cost(z)[0]), float(slack.max())))
-        if len(trace) > 1 and abs(trace[-1][0] - trace[-2][0]) < SETTLED * restriction.size(z):
-            if slack.max() < 0.1 * FEASIBLE_PU:
-                status = "optimal"
-                break
-            if abs(move).max() < 1e-5 and prices[slack.argmax()] >= MOST_PRICE:
-                status = "infeasible"
-                break
-        prices = np.clip(np.maximum(1.5 * multipliers, 0.7 * prices), LEAST_PRICE, MOST_PRICE)
-    return Solution(status, z, float(structure.cost(z)[0]), len(trace), tuple(trace))
+
+    def advance(prices: FloatArray, cost_weight: float) -> bool:
+        if len(trace) >= MAX_ITERATIONS or not restriction.solve(z, prices, cost_weight):
+            return False
+        z[1 : structure.controls.stop] += restriction.move.value
+        kernels.follow(program.followers, z)
+        worst = max(abs(structure.equations(z)).max(), structure.limits(z).max(initial=0.0))
+        trace.append((float(structure.cost(z)[0]), float(worst)))
+        return True
+
+    def ended(status: Status) -> Solution:
+        return Solution(status, z, float(structure.cost(z)[0]), len(trace), tuple(trace))
+
+    prices, before = np.ones(restriction.slack.size), np.inf
+    while not trace or trace[-1][1] > NEARLY_FEASIBLE_PU:  # pursuit: the slacks alone
+        if len(trace) >= MAX_PURSUIT_ITERATIONS or not advance(prices, 0.0):
+            return ended("stalled")
+        slack = float(prices @ restriction.slack.value)
+        if before - slack < PURSUIT_SETTLED * slack:
+            return ended("infeasible")
+        prices = restriction.next_prices(prices, 1.0)
+        before = float(prices @ restriction.slack.value)
+
+    prices = np.full(len(prices), FIRST_PRICE)
+    while advance(prices, 1.0):  # descent
+        (earlier, _), (cost, worst) = trace[-2:]
+        size = abs(cost) + 0.01 * restriction.cost_scale
+        if abs(cost - earlier) < SETTLED * size and worst <= FEASIBLE_PU:
+            return ended("optimal")
+        prices = restriction.next_prices(prices, MOST_PRICE)
+    return ended("stalled")
 
 
 class _Restriction:
     """The convex problem in the move from an iterate. It is compiled once."""
 
-    def __init__(self, program: Program, start: FloatArray) -> None:
+    def __init__(self, program: Program) -> None:
         structure = program.structure
         self._program, self._terms = program, structure.terms
         terms, equations = structure.terms, structure.equations.size
@@ -89,31 +115,28 @@ class _Restriction:
         lower = tangent - falling @ sums - rising @ differences
 
         self._sides = [upper[:-1] <= self.slack, -lower[:equations] <= self.slack[:equations]]
-        self._scale = (
-            float(abs(jacobian_matrix(program, kernels.differentiate(terms, start))[[-1]]).max())
-            or 1.0
-        )
-        cost = upper[-1] / self._scale + self._prices @ self.slack
-        self._problem = cp.Problem(cp.Minimize(cost), self._sides + self._region())
+        slopes = jacobian_matrix(program, kernels.differentiate(terms, program.start))[[-1]]
+        self.cost_scale = float(abs(slopes.data).max(initial=0.0)) or 1.0
+        self._cost_weight, rise = cp.Parameter(nonneg=True), cp.Variable()
+        cost = self._cost_weight * rise + self._prices @ self.slack
+        limits = [upper[-1] / self.cost_scale <= rise, *self._sides, *self._region()]
+        self._problem = cp.Problem(cp.Minimize(cost), limits)
 
-    def solve(self, z: FloatArray, prices: FloatArray) -> bool:
-        kernels.follow(self._program.followers, z)
+    def solve(self, z: FloatArray, prices: FloatArray, cost_weight: float) -> bool:
         values = np.empty(self._values.size)
         kernels.evaluate(self._terms, z, values, 0, len(values))
         values[-1] = 0.0
+        self._cost_weight.value = cost_weight
         self._values.value, self._prices.value = values, prices
         self._slopes.value = kernels.differentiate(self._terms, z)[:-1]
         self._controls.value = z[1 : 1 + self._controls.size]
         return solved(self._problem)
 
-    def multipliers(self) -> FloatArray:
-        """The size of each constraint's own multiplier: an equation's is its two sides' net."""
-        above, below = (np.array(side.dual_value) for side in self._sides)
-        above[: len(below)] -= below
-        return abs(above)
-
-    def size(self, z: FloatArray) -> float:
-        return abs(float(self._program.structure.cost(z)[0])) + 0.01 * self._scale
+    def next_prices(self, prices: FloatArray, most: float) -> FloatArray:
+        """A little above each multiplier: a dearer slack would only shorten the steps."""
+        net, below = (np.array(side.dual_value) for side in self._sides)
+        net[: len(below)] -= below
+        return np.clip(np.maximum(1.5 * abs(net), 0.6 * prices), LEAST_PRICE, most)
 
     def _region(self) -> list[cp.Constraint]:
         program, regions = self._program, self._program.regions

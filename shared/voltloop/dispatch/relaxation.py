@@ -25,7 +25,7 @@ from voltloop.errors import InputError, SolveError
 __all__: list[str] = []
 
 MAX_VARIABLES = 1200
-MAX_DENSE_ORDER = 64
+MAX_DENSE_ORDER = 80
 TIGHT_GAP = 1e-4
 
 

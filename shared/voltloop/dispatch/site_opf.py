@@ -3,9 +3,11 @@
 import time
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from voltloop.arrays import FloatArray
 from voltloop.dispatch import fpp_sca
 from voltloop.dispatch.feeder_problem import FeederProblem, block_of, open_switches, switched_s
 from voltloop.dispatch.fpp_sca import Solution
@@ -17,6 +19,9 @@ from voltloop.dispatch.results import Margin, Method, NotServed, SiteResult, Uni
 from voltloop.errors import SolveError
 from voltloop.grid import BASE_KVA, Feeder, Positions
 from voltloop.site import Site
+
+if TYPE_CHECKING:
+    from voltloop.dispatch.chance import ChanceConstrainedOpf
 
 __all__: list[str] = []
 
@@ -63,24 +68,36 @@ class SiteOpf:
         self._excess_price = all_curtailed / (settings.least_relief_pu if live else ANY_RELIEF_PU)
         build = partial(FeederProblem, site, units, self.currents, capacitors=self._capacitors)
         self._problem = lru_cache(KEPT_PROBLEMS)(build)
-        self._last: Outcome | None = None
+        self._last: dict[tuple[bool, bool], Outcome] = {}  # of each kind of problem
+        self._chance: ChanceConstrainedOpf | None = None
+        if linearised:  # cvxpy takes a second to import
+            from voltloop.dispatch import chance
+
+            self._chance = chance.ChanceConstrainedOpf(
+                site, units, self.currents, self._excess_price
+            )
 
     def solve(self, moment: Moment, *, deadline: float = np.inf) -> Outcome:
         """At the moment's taps. `deadline` is on the clock of `time.monotonic`."""
-        if self.method == "chance-constrained":
-            return self._solve_linearised(moment, False, deadline)
-        self._last = self._solve(moment, False, deadline)
-        return self._last
+        if self._chance:
+            return self._solve_linearised(self._chance, moment, False, deadline)
+        return self._solve(moment, False, deadline)
 
     def solve_with_taps(self, moment: Moment, *, deadline: float = np.inf) -> Outcome:
         """With continuous taps, and then again with those rounded to whole steps."""
-        if self.method == "chance-constrained":
-            return self._solve_linearised(moment, True, deadline)
-        began = time.perf_counter()
+        if self._chance:
+            return self._solve_linearised(self._chance, moment, True, deadline)
         free = self._solve(moment, True, deadline)
         taps = tuple(float(round(tap)) for tap in free.plan.positions.taps)
-        moved = self._moved(moment, replace(moment.state.positions, taps=taps))
-        return replace(self._solve(moved, False, deadline), seconds=time.perf_counter() - began)
+        moved = moment.at(replace(moment.state.positions, taps=taps))
+        rounded = self._solve(moved, False, deadline, remember=False)
+        return replace(rounded, seconds=free.seconds + rounded.seconds)
+
+    def judged_pu(self, outcome: Outcome) -> FloatArray:
+        """The voltages that limits apply to; NaN where there is none."""
+        feeder, plan = self.site.feeder, outcome.plan
+        v_pu = feeder.judged.magnitude_pu(plan.voltage_pu) + outcome.moment.offset_pu
+        return np.where(feeder.judged_energised(plan.positions), v_pu, np.nan)
 
     def merit(self, outcome: Outcome) -> float:
         """The cost, with the price of the limits that are not met."""
@@ -98,8 +115,7 @@ class SiteOpf:
         culprits = outcome.program.culprits(outcome.solution.z, 0.0)
         import_kw, losses_kw = outcome.problem.energy_kw(outcome.solution.z)
         energy = costs.import_per_kwh * import_kw + costs.losses_per_kwh * losses_kw
-        v_pu = feeder.judged.magnitude_pu(plan.voltage_pu) + outcome.moment.offset_pu
-        v_pu = v_pu[feeder.judged_energised(state.positions)]
+        v_pu = self.judged_pu(outcome)[feeder.judged_energised(state.positions)]
         rated_kvar = {capacitor.name: capacitor.rated_kvar for capacitor in feeder.capacitors}
         return SiteResult(
             status=outcome.solution.status,
@@ -122,8 +138,10 @@ class SiteOpf:
             v_max_pu=float(v_pu.max(initial=0.0)),
         )
 
-    def _solve(self, moment: Moment, move_taps: bool, deadline: float) -> Outcome:
-        began = time.perf_counter()
+    def _solve(
+        self, moment: Moment, move_taps: bool, deadline: float, remember: bool = True
+    ) -> Outcome:
+        began, kind = time.perf_counter(), (move_taps, moment.fixed_kw is None)
         opened = open_switches(self.site.feeder, moment.state.positions.opened)
         problem = self._problem(opened, move_taps=True) if move_taps else self._problem(opened)
         program = problem.program(moment)
@@ -132,11 +150,11 @@ class SiteOpf:
 
             solution = solve_by_restrictions(program)
         else:
-            last = self._last
+            last = self._last.get(kind)
             solution = fpp_sca.solve(
                 program,
                 warm=last.solution if last and last.problem is problem else None,
-                restarts=0 if self._live else RESTARTS,
+                restarts=1 if self._live else RESTARTS,
                 seed=self._seed,
                 excess_price=self._excess_price if self._live else None,
                 time_limit_s=deadline - time.monotonic(),
@@ -144,16 +162,19 @@ class SiteOpf:
         if not np.isfinite(solution.cost):
             raise SolveError("The feeder has no power flow at any setpoints that were tried.")
         plan = problem.plan(moment, solution.z)
-        return Outcome(moment, problem, program, solution, plan, time.perf_counter() - began)
+        outcome = Outcome(moment, problem, program, solution, plan, time.perf_counter() - began)
+        if remember:
+            self._last[kind] = outcome
+        return outcome
 
-    def _solve_linearised(self, moment: Moment, move_taps: bool, deadline: float) -> Outcome:
+    def _solve_linearised(
+        self, chance: "ChanceConstrainedOpf", moment: Moment, move_taps: bool, deadline: float
+    ) -> Outcome:
         """The setpoints are the convex program's. What they give is an AC power flow's."""
-        from voltloop.dispatch.chance import LinearisedOpf
-
         began = time.perf_counter()
-        convex = LinearisedOpf(self.site, self.units, self.currents, moment, self._excess_price)
-        plan = convex.solve(move_taps, deadline)
-        moment = self._moved(moment, plan.positions)
+        convex = chance.solve(moment, move_taps, deadline)
+        plan = convex.plan
+        moment = moment.at(plan.positions)
         problem = self._problem(open_switches(self.site.feeder, plan.positions.opened))
         program = problem.program(moment)
         point = first_point(program, problem.point(program, plan))
@@ -164,9 +185,6 @@ class SiteOpf:
         )
         plan = problem.plan(moment, point.z)
         return Outcome(moment, problem, program, solution, plan, time.perf_counter() - began)
-
-    def _moved(self, moment: Moment, positions: Positions) -> Moment:
-        return replace(moment, state=replace(moment.state, positions=positions))
 
     def _mismatch_pu(self, moment: Moment, plan: Plan) -> float:
         """The largest current that does not balance, from the feeder's own matrices."""

@@ -20,7 +20,7 @@ from voltloop.dispatch.reduced import Point, Tangent
 __all__: list[str] = []
 
 NEAR_LIMIT_PU = 2e-3
-OVERSTEP_PU = 1e-8
+OVERSTEP_PU = 1e-9
 MAX_SLACKS = 150
 MAX_ROUNDS = 30
 MOST_DENSE_REGIONS = 60

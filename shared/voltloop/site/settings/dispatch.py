@@ -49,7 +49,7 @@ class DispatchSettings(Section):
     period_s: float | None = Field(default=None, gt=0, le=86_400)
     """Time between dispatches on a calm feeder. By default a minute, or five frames if longer."""
     urgent_period_s: float = Field(default=5.0, ge=0, le=86_400)
-    """Time between dispatches while PV is curtailed or Var control leaves a limit unmet."""
+    """Time between dispatches while PV is curtailed or a high voltage that Vars leave is rising."""
     time_limit_s: float = Field(default=10.0, gt=0, le=86_400)
     """A solve of the service that takes longer is dropped, and raises an alarm."""
     least_relief_pu: float = Field(default=0.02, gt=0)
