@@ -16,7 +16,7 @@ from aiohttp import web
 from voltloop.errors import InputError
 from voltloop.site import Site, example_names
 from voltloop_services.cli.connection import run_client
-from voltloop_services.cli.output import messages, progress
+from voltloop_services.cli.output import messages, progress, warn
 from voltloop_services.cli.scores import print_scores
 from voltloop_services.closed_loop import Simulation
 from voltloop_services.closed_loop.kafka_services import days_to_wait, kafka_services, postponed
@@ -85,6 +85,11 @@ class Demo:
         messages.print("Waiting for the services on Kafka.")
         site = self.site.with_settings(frame_s=day.step_s)
         services = await stack.enter_async_context(kafka_services(client, site))
+        if not services.are_own:
+            warn(
+                "The services that already run here expect readings every second, and will "
+                "control less well on one a minute. Use --plant-only, or another --prefix."
+            )
         part, forecast = postponed(part, wait), postponed(forecast, wait)
         return Simulation(site, part, forecast=forecast, services=services)
 

@@ -21,13 +21,14 @@ from voltloop_services.runtime.catalogue import service_names
 from voltloop_services.runtime.errors import HostError
 from voltloop_services.runtime.kafka.client import KafkaClient
 from voltloop_services.runtime.record import Record
+from voltloop_services.scheduler import RENEWALS
 
 __all__: list[str] = []
 
 ANSWERS = ("estimates", "setpoints.inverters", "setpoints.switching", "alarms")
 START_TIMEOUT_S = 600.0  # a first run compiles the kernels
 ESTIMATE_TIMEOUT_S = 120.0
-SETPOINT_TIMEOUT_S = 20.0
+SETPOINT_TIMEOUT_S = 60.0
 LOOK_BACK_S = 1.0
 COORDINATOR_TRIES = 20
 
@@ -35,16 +36,17 @@ COORDINATOR_TRIES = 20
 class KafkaServices:
     """Call it from another thread than the event loop's.
 
-    A step waits for its estimate, for the inverter setpoints that answer it, and for switching
-    setpoints that last until the next step. A controller that stays silent is waited for once.
+    A step waits for its estimate, for switching setpoints where they are due, and for the inverter
+    setpoints. A controller that stays silent is waited for once.
     """
 
-    def __init__(self, client: KafkaClient, site: Site) -> None:
+    def __init__(self, client: KafkaClient, site: Site, *, are_own: bool) -> None:
+        self.are_own = are_own  # and so have the simulation's frame length
         self._client, self._site = client, site
         self._loop = asyncio.get_running_loop()
         self._arrived = asyncio.Queue[Message]()
-        self._newest: dict[type[Message], Message] = {}
-        self._silent: set[type[Message]] = set()
+        self._held: SwitchingSetpoints | None = None
+        self._silent: set[type[Message] | None] = set()
         self._listening: asyncio.Task[None] | None = None
 
     @asynccontextmanager
@@ -70,44 +72,58 @@ class KafkaServices:
             raise HostError(f"{address}: the services' answers can no longer be read.")
         await self._client.publish(messages)
         answers: list[Message] = []
-        while (awaited := self._unanswered(now) - self._silent) or not self._arrived.empty():
+        while (awaited := self._unanswered(answers, now)) or not self._arrived.empty():
+            timeout_s = ESTIMATE_TIMEOUT_S if awaited is Estimate else SETPOINT_TIMEOUT_S
             try:
-                timeout_s = ESTIMATE_TIMEOUT_S if Estimate in awaited else SETPOINT_TIMEOUT_S
                 answers.append(answer := await asyncio.wait_for(self._arrived.get(), timeout_s))
             except TimeoutError:
-                if Estimate in awaited:
+                if awaited is Estimate:
                     raise HostError(
                         f"{address}: no estimate of {self._site.name} came in {timeout_s:.0f} s. "
                         "Check that the running services serve it, or choose another --prefix."
                     ) from None
-                self._silent |= awaited
+                self._silent.add(awaited)
             else:
-                self._newest[type(answer)] = answer
                 self._silent.discard(type(answer))
+        for answer in answers:
+            if isinstance(answer, SwitchingSetpoints):
+                self._held = answer
         return answers
 
-    def _unanswered(self, now: datetime) -> set[type[Message]]:
-        estimate, inverters, switching = (
-            self._newest.get(kind) for kind in (Estimate, InverterSetpoints, SwitchingSetpoints)
+    def _unanswered(self, answers: Sequence[Message], now: datetime) -> type[Message] | None:
+        """The kind of message that the frame at `now` still waits for, if any."""
+        fresh = [answer for answer in answers if answer.time == now]
+        estimate = next((m for m in fresh if isinstance(m, Estimate)), None)
+        if estimate is None:
+            return Estimate
+        if not estimate.trustworthy:
+            return None
+        switching = next((m for m in fresh if isinstance(m, SwitchingSetpoints)), None)
+        held = self._held
+        is_due = held is None or now - held.time >= (held.valid_until - held.time) / RENEWALS
+        if switching is None and is_due and SwitchingSetpoints not in self._silent:
+            return SwitchingSetpoints
+        # On long frames the Var controller answers once more, for devices that are to move.
+        twice = self.are_own and switching is not None and self._moves(switching, estimate)
+        answered = sum(isinstance(answer, InverterSetpoints) for answer in fresh) > twice
+        return None if answered or InverterSetpoints in self._silent else InverterSetpoints
+
+    def _moves(self, switching: SwitchingSetpoints, estimate: Estimate) -> bool:
+        held = {s.device: (s.tap, s.closed) for s in self._held.setpoints} if self._held else {}
+        return any(
+            (s.tap, s.closed) != held.get(s.device)
+            and (s.tap != estimate.taps.get(s.device) or s.closed == (s.device in estimate.opened))
+            for s in switching.setpoints
         )
-        if not isinstance(estimate, Estimate) or estimate.time < now:
-            return {Estimate}
-        unanswered: set[type[Message]] = set()
-        next_step = now + timedelta(seconds=self._site.settings.frame_s)
-        if inverters is None or inverters.time < now:
-            unanswered.add(InverterSetpoints)
-        if not isinstance(switching, SwitchingSetpoints) or switching.valid_until < next_step:
-            unanswered.add(SwitchingSetpoints)
-        return unanswered if estimate.trustworthy else set()
 
 
 @asynccontextmanager
 async def kafka_services(client: KafkaClient, site: Site) -> AsyncIterator[KafkaServices]:
     """The services that run on these topics or, if none does, a process that runs them all."""
     async with AsyncExitStack() as stack:
-        if not await _has_workers(client, "aligner"):
+        if are_own := not await _has_workers(client, "aligner"):
             await stack.enter_async_context(_own_workers(client, site))
-        services = KafkaServices(client, site)
+        services = KafkaServices(client, site, are_own=are_own)
         await stack.enter_async_context(services.connected())
         yield services
 

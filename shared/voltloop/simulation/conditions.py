@@ -78,7 +78,7 @@ class Telemetry:
         """What arrives: one mapping for each meter, and one for all the points that have none."""
         silent = affected(self._conditions.silent_meters, time)
         lost = self._random.random(len(self._meters)) < self._conditions.lost_readings
-        values, unmetered = raw.tolist(), {}
+        values, unmetered = raw.tolist(), dict[str, float]()
         for (meter, points), is_lost in zip(self._meters.items(), lost.tolist(), strict=True):
             if is_lost or meter in silent:
                 continue

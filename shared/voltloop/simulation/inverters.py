@@ -51,7 +51,7 @@ class Inverters:
     def mean_pu(self, volts: ComplexArray) -> FloatArray:
         """The voltage at each inverter, over its rated one. `volts` ends with ground."""
         across = np.abs(volts[self._leg_from] - volts[self._leg_to])
-        return np.bincount(self._leg_unit, across) / self._summed_rated_volts
+        return np.asarray(np.bincount(self._leg_unit, across) / self._summed_rated_volts)
 
     def volt_var_gap_kvar(self, volts: ComplexArray) -> FloatArray:
         """How far each inverter without a setpoint is from its curve."""
@@ -59,7 +59,7 @@ class Inverters:
         return np.where(self.commanded, 0.0, self._within_rating(curve_kvar) - self.wanted_kvar)
 
     def _within_rating(self, q_kvar: FloatArray) -> FloatArray:
-        return np.minimum(np.maximum(q_kvar, self._lowest_kvar), self._highest_kvar)
+        return np.asarray(np.minimum(np.maximum(q_kvar, self._lowest_kvar), self._highest_kvar))
 
 
 def remove_inverter_controls(engine: Engine, units: Sequence[Device]) -> None:

@@ -80,7 +80,7 @@ class Meters:
         scaled = values.copy()
         for k in self._calibrated:
             scaled[k] = _uncalibrated(self._site.points[k].calibration, values[k])
-        return scaled / self._scale
+        return np.asarray(scaled / self._scale)
 
     def _place(self, location: Location, current: int) -> int:
         """Where a term's current will stand in `_amps`."""

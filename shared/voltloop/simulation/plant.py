@@ -206,7 +206,7 @@ class Plant:
             inverters.wanted_kvar = inverters.wanted_kvar + step_kvar
             self._solve()
             closed_kvar = gap_kvar - (gap_kvar := inverters.volt_var_gap_kvar(self.volts()))
-            secant = step_kvar @ closed_kvar / max(closed_kvar @ closed_kvar, 1e-30)
+            secant = float(step_kvar @ closed_kvar) / max(float(closed_kvar @ closed_kvar), 1e-30)
             gain = min(max(secant, 0.02), 1.0)
 
     def _rebuild_matrix(self) -> None:
