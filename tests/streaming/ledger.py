@@ -1,7 +1,7 @@
 """A steady stream of readings, and the account of what became of each."""
 
 import threading
-from collections import defaultdict
+from collections import Counter, defaultdict
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
@@ -49,10 +49,10 @@ def account_for(outsider, feeder, sent, budgets=BUDGETS):
             in_letters += 1
     rest = len(sent) - in_frames - in_letters
     late = min(rest, sum(frame["late_readings"] for frame in frames.values()))
-    estimated = {estimate["time"] for estimate in outsider.seen("estimates", feeder)}
+    estimates = {estimate["time"]: estimate for estimate in outsider.seen("estimates", feeder)}
     for topic in ("frames", "setpoints.inverters", "setpoints.switching"):
         assert all(a["time"] <= b["time"] for a, b in pairwise(outsider.seen(topic, feeder))), topic
-    _check_budgets(outsider.seen("setpoints.switching", feeder), budgets)
+    _check_budgets(outsider.seen("setpoints.switching", feeder), estimates, budgets)
     return Account(
         sent=len(sent),
         in_frames=in_frames,
@@ -60,22 +60,29 @@ def account_for(outsider, feeder, sent, budgets=BUDGETS):
         late=late,
         lost=rest - late,
         frames=len(frames),
-        frames_without_estimate=len(frames.keys() - estimated),
+        frames_without_estimate=len(frames.keys() - estimates.keys()),
         setpoints=sum(s["time"] in times for s in outsider.seen("setpoints.inverters", feeder)),
     )
 
 
-def _check_budgets(messages, budgets):
-    """By the positions that were commanded, not only by the scheduler's own count."""
-    by_device = defaultdict(list)
+def _check_budgets(messages, estimates, budgets):
+    """By the positions that were commanded, not only by the scheduler's own count.
+
+    The recorded meters follow no command, so after one lapses a device moves from where they say.
+    """
+    moves, used, last = Counter(), Counter(), None
     for message in messages:
-        for command in message["setpoints"]:
-            by_device[command["device"]].append(command)
-    for commands in by_device.values():
-        setting = "tap" if "tap" in commands[0] else "closed"
-        moves = sum(abs(b[setting] - a[setting]) for a, b in pairwise(commands))
-        assert commands[0]["operations_used"] + moves <= budgets[setting]
-        assert all(a["operations_used"] <= b["operations_used"] for a, b in pairwise(commands))
+        holds = last and datetime.fromisoformat(last["valid_until"]) >= message["time"]
+        seen = estimates[message["time"]]
+        for k, command in enumerate(message["setpoints"]):
+            device, setting = command["device"], "tap" if "tap" in command else "closed"
+            reported = seen["taps"].get(device, device not in seen["opened"])
+            origin = last["setpoints"][k][setting] if holds else round(reported)
+            moves[device] += abs(command[setting] - origin)
+            assert moves[device] <= budgets[setting], (device, message)
+            assert command["operations_used"] >= used[device], (device, message)
+            used[device] = command["operations_used"]
+        last = message
 
 
 class Traffic:

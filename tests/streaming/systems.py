@@ -129,14 +129,18 @@ class HttpOutsider(Outsider):
 
 
 class KafkaOutsider(Outsider):
-    def __init__(self, address, prefix, partitions=2, **login):
+    def __init__(self, address, prefix, partitions=2, compression=None, **login):
+        self._compression = compression
         self._options = {"bootstrap_servers": address, **login}
         self._prefix = prefix
         self._partitions = partitions
 
     async def _open(self):
         self._producer = AIOKafkaProducer(
-            enable_idempotence=True, max_request_size=2**23, **self._options
+            enable_idempotence=True,
+            compression_type=self._compression,
+            max_request_size=2**23,
+            **self._options,
         )
         self._consumer = AIOKafkaConsumer(auto_offset_reset="earliest", **self._options)
         await self._producer.start()

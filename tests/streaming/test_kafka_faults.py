@@ -181,15 +181,22 @@ def test_sigterm_drains_and_exits_cleanly_so_that_nothing_is_repeated(cluster, t
         assert len(times) == len(set(times))
 
 
-@pytest.mark.parametrize("partition", [0, 1])
-def test_a_reading_without_a_key_is_answered_whichever_partition_it_lands_on(cluster, partition):
-    feeder = f"spare-{10 + partition}"
-    for second, landed in enumerate((partition, 1 - partition)):
+def test_a_reading_without_a_key_is_answered_whichever_partition_it_lands_on(cluster):
+    feeder = cluster.new_feeder()
+    for second, landed in enumerate((0, 1)):
         cluster.outsider.publish(json.dumps(reading(feeder, second)).encode(), partition=landed)
         cluster.outsider.wait("setpoints.inverters", feeder, time=time_of(second))
     assert (
         cluster.processes["aligner"].metric("events_total", feeder=feeder, event="forwarded") == 1
     )
+
+
+def test_readings_may_be_compressed_in_any_of_kafkas_ways(kafka, cluster):
+    feeder = cluster.new_feeder()
+    for second, codec in enumerate(("gzip", "snappy", "lz4", "zstd")):
+        with KafkaOutsider(kafka.address, cluster.options[-1], compression=codec) as meter:
+            meter.publish(reading(feeder, second))
+    assert len(cluster.outsider.wait("frames", feeder, count=4)) == 4
 
 
 def test_an_hours_backlog_is_all_estimated_and_only_its_end_commands(kafka, prefix, tmp_path):

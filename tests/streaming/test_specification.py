@@ -27,6 +27,7 @@ SETPOINTS = {
     "advisory": False,
     "setpoints": [{"device": "pvsystem.pv840", "p_limit_kw": 2300.0, "q_kvar": -410.0}],
 }
+TOO_MANY = dict.fromkeys(map(str, range(50_001)), 1)
 JSON = st.recursive(
     st.none() | st.booleans() | st.floats() | st.integers() | st.text(max_size=5),
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner),
@@ -79,10 +80,11 @@ def test_a_byte_order_mark_is_passed_over():
     [
         (b" " * (MAX_READING_BYTES + 1), "too-large"),
         (b"[" * 100_000, "malformed"),
-        (json.dumps(READING | {"values": dict.fromkeys(range(50_001), 1)}).encode(), "malformed"),
+        (json.dumps(READING | {"values": TOO_MANY}).encode(), "malformed"),
+        (json.dumps(READING | {"values": {"": "x", **TOO_MANY}}).encode(), "malformed"),
         (b"", "malformed"),
     ],
-    ids=["bytes", "depth", "points", "empty"],
+    ids=["bytes", "depth", "points", "points-and-text", "empty"],
 )
 def test_what_is_over_a_limit_is_a_small_dead_letter(payload, code):
     message, [letter] = read(payload)

@@ -3,8 +3,10 @@
 import asyncio
 import time
 from contextlib import asynccontextmanager
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from functools import cache
+
+import pytest
 
 from tests.streaming.systems import time_of, write_site
 from voltloop.site import load_site
@@ -141,6 +143,22 @@ def test_a_controller_that_is_behind_gets_the_newest_and_sees_how_old_it_is():
     [(message, now)] = handled
     assert message.time == time_of(9)
     assert timedelta(seconds=600) <= now - message.time < timedelta(seconds=700)
+
+
+@pytest.mark.parametrize("moment", [datetime.min, datetime.max])
+def test_a_message_from_the_end_of_time_does_not_stop_the_worker(moment):
+    kind, handled = recorder(reads=(Frame,))
+    absurd = Frame(feeder="ieee13", time=moment.replace(tzinfo=UTC), values={})
+
+    async def scenario():
+        async with working(kind) as worker:
+            for offset, message in enumerate([absurd, frame(0)]):
+                worker.offer(record(message, offset, age_s=10))
+                await until(lambda count=offset + 1: len(handled) == count)
+                await asyncio.sleep(0.01)
+
+    asyncio.run(scenario())
+    assert handled[-1][0].time == time_of(0)
 
 
 def test_a_worker_loads_only_the_sites_on_its_partitions(tmp_path):

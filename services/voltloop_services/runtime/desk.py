@@ -17,6 +17,7 @@ __all__: list[str] = []
 
 FAILURE_ALARM = "service-failed"
 CLOCK_TOPICS = ("frames", "estimates")
+LATEST_S = datetime(9000, 1, 1, tzinfo=UTC).timestamp()  # a message's time must not overflow it
 
 log = logging.getLogger("voltloop")
 
@@ -103,7 +104,8 @@ class Desk:
             self._arrived_s = record.arrived_s
 
     def _tell_time(self, host_s: float) -> None:
-        self._service.now = datetime.fromtimestamp(host_s + (self._ahead_s or 0.0), UTC)
+        now_s = min(max(host_s + (self._ahead_s or 0.0), 0.0), LATEST_S)
+        self._service.now = datetime.fromtimestamp(now_s, UTC)
 
     def _attempt(self, call: Callable[[], Sequence[Message]], topic: str, payload: bytes) -> bool:
         """One feeder's failure becomes a dead letter and an alarm, and stops nothing else."""

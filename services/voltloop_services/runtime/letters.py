@@ -1,6 +1,7 @@
 """Reads messages off the wire, and writes dead letters for what cannot be used."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import datetime
 
 from pydantic import ValidationError
@@ -70,9 +71,10 @@ def decode(
     )
     if topic.message is Reading and all(len(fault["loc"]) == 2 for fault in faults):
         points = list(dict.fromkeys(str(fault["loc"][1]) for fault in faults))
-        reading = _without(text, points)
-        feeder = reading.feeder
-        return (reading if reading.values else None), letter("bad-value", cause, points)
+        with suppress(ValidationError):  # the rest may still have too many points
+            reading = _without(text, points)
+            feeder = reading.feeder
+            return (reading if reading.values else None), letter("bad-value", cause, points)
     return None, letter("malformed", cause)
 
 

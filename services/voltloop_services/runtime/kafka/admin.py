@@ -9,6 +9,7 @@ from typing import Any
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 from aiokafka.errors import (
+    GroupCoordinatorNotAvailableError,
     KafkaError,
     TopicAlreadyExistsError,
     TopicAuthorizationFailedError,
@@ -118,7 +119,12 @@ class Admin:
                 by_name[name].settings = {e[0]: e[1] for e in entries if e[0] in CHECKED_SETTINGS}
 
     async def has_members(self, group: str) -> bool:
-        responses = await self._client.describe_consumer_groups([self._connection.name_of(group)])
+        try:
+            responses = await self._client.describe_consumer_groups(
+                [self._connection.name_of(group)]
+            )
+        except GroupCoordinatorNotAvailableError:  # a new cluster, which has had no group yet
+            return False
         return any(found["members"] for r in responses for found in r.to_object()["groups"])
 
 

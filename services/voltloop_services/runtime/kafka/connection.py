@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+from aiokafka import ConsumerRecord
 from aiokafka.errors import KafkaError
 from aiokafka.partitioner import murmur2
 
@@ -102,9 +103,9 @@ class Connection:
                 return client
 
     def record_of(self, fetched: Any) -> Record:
-        """From aiokafka's consumer record."""
+        """From aiokafka's consumer record, or from Faust's message, whose time is in seconds."""
         topic = fetched.topic[len(self.prefix) + 1 :]
-        arrived_s = fetched.timestamp / 1e3
+        arrived_s = fetched.timestamp / (1e3 if isinstance(fetched, ConsumerRecord) else 1)
         if fetched.timestamp_type != LOG_APPEND_TIME:  # then it is the sender's, and may be wrong
             arrived_s = min(arrived_s, time.time()) if arrived_s > 0 else time.time()
         for name, value in fetched.headers if topic != "readings" else ():
