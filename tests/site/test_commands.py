@@ -165,3 +165,7 @@ def test_the_manuals_tables_read_as_it_says(tmp_path):
     assert list(read_readings(long, site)) == list(read_readings(wide, site))
     assert site.points[0].convert(14.69) == pytest.approx(14_690)
     assert np.array_equal(read_profile(profile, site).overrides_kw["load.s860"], [41.5, 43])
+
+    guide = (ROOT / "docs" / "getting-started.md").read_text("utf-8")
+    (points,) = re.findall(r"```csv\n(.*?)```", guide, re.DOTALL)
+    assert len(load_site("ieee34", points=str(saved(tmp_path, points))).points) == 3

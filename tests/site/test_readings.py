@@ -98,6 +98,18 @@ def test_a_header_may_give_units(tmp_path):
     assert read(saved(tmp_path, text)) == EXPECTED
 
 
+def test_a_header_may_give_an_offset(tmp_path):
+    text = WIDE.replace("time", "Time (UTC-07:00)").replace("T12", "T03")
+    assert read(saved(tmp_path, text)) == EXPECTED
+
+
+def test_a_guessed_decimal_point_among_semicolons_is_named(tmp_path):
+    path, warnings = saved(tmp_path, "time;head.va\n2026-06-21;7.201\n"), []
+    assert read(path, warnings)[0].values == {"head.va": 7.201}
+    assert "--decimal comma" in warnings.pop()
+    assert (read(path, warnings, decimal="comma")[0].values, warnings) == ({"head.va": 7201}, [])
+
+
 def test_another_code_page_is_settled_by_its_option(tmp_path):
     path, warnings = saved(tmp_path, WIDE.encode("cp850")), []
     read(path, warnings)

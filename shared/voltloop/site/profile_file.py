@@ -92,15 +92,20 @@ def _gathered(
     series: TimeSeries, table: Table, columns: list[int]
 ) -> tuple[list[datetime], Sequence[int], FloatArray]:
     """The times, the first row of each, and the values as columns by times."""
+    _check_count(table, (table.line_count - 1) * len(columns))
     times, rows, flat = [], array("i"), array("d")
     for time, row, values in series.wide({column: k for k, column in enumerate(columns)}):
         times.append(time)
         rows.append(row)
         flat.extend(values.values())
-        if len(flat) > MAX_VALUES:
-            cause = f"has more than the limit of {MAX_VALUES:,} values."
-            raise InputError(table.name, cause, "Split it.")
+        _check_count(table, len(flat))
     return times, rows, np.reshape(flat, (len(times), -1)).T.copy()
+
+
+def _check_count(table: Table, values: int) -> None:
+    if values > MAX_VALUES:
+        cause = f"has more than the limit of {MAX_VALUES:,} values."
+        raise InputError(table.name, cause, "Split it.")
 
 
 def _check_range(

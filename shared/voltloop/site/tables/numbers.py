@@ -52,6 +52,10 @@ class Numbers:
         except ValueError:
             return None
 
+    def guessed(self) -> str:
+        """A cell such as 1.234, if nothing has told the decimal mark."""
+        return "" if self._mark else self._doubtful
+
     def _plain(self, cell: str) -> float:
         if self._mark != ",":
             return float(cell)

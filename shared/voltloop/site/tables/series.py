@@ -13,7 +13,8 @@ from operator import itemgetter
 
 from voltloop.errors import InputError
 from voltloop.site.tables.numbers import Numbers
-from voltloop.site.tables.table import Table, as_name, quoted, without_unit
+from voltloop.site.tables.stamps import moments_of
+from voltloop.site.tables.table import Table, as_name, option_fix, quoted, without_unit
 from voltloop.site.tables.text_rows import Row
 from voltloop.site.tables.times import Stamp, Times, from_microseconds
 
@@ -60,8 +61,8 @@ class TimeSeries:
         self._names = names
         self._switches = frozenset(switches)
         self._time_columns = time_columns(table)
-        is_utc = "utc" in re.split(r"[\W_]", table.header[self._time_columns[-1]])
-        self._written_zone = UTC if is_utc else zone
+        self._written_zone = _zone_in(table.header[self._time_columns[-1]]) or zone
+        self._numbers: Numbers | None = None
         self._words, self._skipped, self._conflicts = Tally(), Tally(), Tally()
 
     def wide(
@@ -88,6 +89,11 @@ class TimeSeries:
         if row := self._table.first_short_row:
             short = "has fewer cells than the header, so its last columns count as missing"
             tallies[short] = Tally(1, self._table.place(row))
+        # Semicolons come from places where 1.234 is a thousand and more.
+        if self._table.separator == ";" and self._numbers and (cell := self._numbers.guessed()):
+            fix = option_fix("decimal", "comma").rstrip(".")
+            guess = f"is read with a decimal point. Is that wrong? {fix}"
+            tallies[guess] = Tally(1, f"{self._table.name}: {quoted(cell)}")
         return [
             f"{tally.first} {what}" + (f" ({tally.count:,} in all)." if tally.count > 1 else ".")
             for what, tally in tallies.items()
@@ -141,8 +147,8 @@ class TimeSeries:
         def value_cells() -> Iterator[str]:
             return (cells[column] for _, cells in table.rows() for column in value_columns)
 
-        times = Times(stamps, self._written_zone, table.settings)
-        return times, Numbers(value_cells, table.settings.decimal)
+        self._numbers = Numbers(value_cells, table.settings.decimal)
+        return Times(stamps, self._written_zone, table.settings), self._numbers
 
     def _stamp(self, cells: list[str]) -> str:
         if len(self._time_columns) == 1:
@@ -239,6 +245,13 @@ def time_columns(table: Table) -> list[int]:
     if "date" in bare and "time" in bare:
         return [bare.index("date"), bare.index("time")]
     return [table.column("time") or 0]
+
+
+def _zone_in(header: str) -> tzinfo | None:
+    """The zone that a header such as `time (utc+1)` gives."""
+    match = re.search(r"(utc|gmt)\s*([-+]\d\d?(:?\d\d)?)?", header)
+    moment = moments_of(f"2000-1-1 0:00 {match[0]}", UTC).get("") if match else None
+    return moment.tzinfo if moment else None
 
 
 def placed(error: InputError, place: str) -> InputError:

@@ -81,13 +81,16 @@ class Table:
         self.settings = settings
         self.guessed_encoding = False
         self.first_short_row = 0  # of those read so far that have fewer cells than the header
+        self.line_count = 0  # of a text file whose rows have a limit
         self._layout = layout
         with open_file(self.path, layout.max_bytes) as file:
             self._is_workbook = file.read(4) == b"PK\x03\x04"
             if layout.max_rows and not self._is_workbook:
                 chunks = iter(partial(file.read, 2**20), b"")
-                self._check_rows(sum(chunk.count(b"\n") for chunk in chunks))
+                self.line_count = sum(chunk.count(b"\n") for chunk in chunks)
+                self._check_rows(self.line_count)
         self._header = self._find_sheet() if self._is_workbook else self._find_separator()
+        self.separator = "" if self._is_workbook else self._header.found_with
         self.header = [as_name(cell) for cell in self._header.cells]
         self.columns = [layout.column_for(cell) for cell in self.header]
         self.header_place = self.place(self._header.row)
@@ -111,7 +114,7 @@ class Table:
         if self._is_workbook:
             rows = sheet_rows(self.path, self._header.found_with)
         else:
-            rows = split_rows(self._lines(progress), self._header.found_with, self.name)
+            rows = split_rows(self._lines(progress), self.separator, self.name)
         for number, cells in dropwhile(lambda row: row[0] <= self._header.row, rows):
             self._check_rows(number)
             if cells[0].strip() or "".join(cells).strip():
