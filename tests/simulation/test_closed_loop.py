@@ -1,5 +1,6 @@
 """The driver: what reaches the services, when their setpoints act, and how it is counted."""
 
+import re
 from dataclasses import replace
 from datetime import timedelta
 
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 
 from tests.simulation.feeders import minute, minutes_of, small_site
+from tests.support import ROOT
 from voltloop.errors import InputError
 from voltloop.simulation import Conditions, Outage, run_baseline
 from voltloop_schemas import (
@@ -155,3 +157,10 @@ def test_an_unknown_run_or_service_is_refused(small):
         simulate(small, sunrise(2), runs=["ieee-1547"])
     with pytest.raises(InputError, match="Did you mean refiner"):
         simulate(small, sunrise(2), conditions=Conditions(services_down=(Outage(("refine",)),)))
+
+
+def test_the_manuals_example_runs(capsys):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/simulation.md").read_text(), re.S)
+    exec(code, {})
+    ours, local = map(float, capsys.readouterr().out.split())
+    assert ours < local

@@ -30,7 +30,6 @@ START_TIMEOUT_S = 600.0  # a first run compiles the kernels
 ESTIMATE_TIMEOUT_S = 120.0
 SETPOINT_TIMEOUT_S = 60.0
 LOOK_BACK_S = 1.0
-COORDINATOR_TRIES = 20
 
 
 class KafkaServices:
@@ -121,7 +120,7 @@ class KafkaServices:
 async def kafka_services(client: KafkaClient, site: Site) -> AsyncIterator[KafkaServices]:
     """The services that run on these topics or, if none does, a process that runs them all."""
     async with AsyncExitStack() as stack:
-        if are_own := not await _has_workers(client, "aligner"):
+        if are_own := not await client.has_workers("aligner"):
             await stack.enter_async_context(_own_workers(client, site))
         services = KafkaServices(client, site, are_own=are_own)
         await stack.enter_async_context(services.connected())
@@ -145,15 +144,6 @@ async def days_to_wait(client: KafkaClient, site: Site, profile: Profile) -> tim
 
 def postponed(profile: Profile, wait: timedelta) -> Profile:
     return replace(profile, times=tuple(time + wait for time in profile.times))
-
-
-async def _has_workers(client: KafkaClient, service: str) -> bool:
-    """A new broker cannot say until the first question has made it set up its groups."""
-    for _ in range(COORDINATOR_TRIES):
-        with suppress(InputError):
-            return await client.has_workers(service)
-        await asyncio.sleep(1.0)
-    return await client.has_workers(service)
 
 
 @asynccontextmanager
@@ -191,7 +181,7 @@ def _write_site(site: Site, folder: Path) -> None:
 async def _wait_until_joined(client: KafkaClient, process: asyncio.subprocess.Process) -> None:
     deadline = asyncio.get_running_loop().time() + START_TIMEOUT_S
     for service in service_names(["all"]):
-        while not await _has_workers(client, service):
+        while not await client.has_workers(service):
             if process.returncode is not None or asyncio.get_running_loop().time() > deadline:
                 raise HostError(f"The {service} did not start. Try `voltloop run` to see why.")
             await asyncio.sleep(0.5)
