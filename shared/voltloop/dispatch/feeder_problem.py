@@ -86,8 +86,9 @@ class FeederProblem:
         upper[p] = np.where(p_max < units.rating_kva, p_max, OPEN_BOUND * p_max) / BASE_KVA
         if moment.fixed_kw is not None:
             lower[p] = upper[p] = moment.fixed_kw / BASE_KVA
-        lower[q] = units.q_min_kvar * self._unit_live / BASE_KVA
-        upper[q] = units.q_max_kvar * self._unit_live / BASE_KVA
+        reach = np.sqrt(np.maximum(self._regions.rating**2 - lower[p] ** 2, 0.0))
+        lower[q] = np.maximum(units.q_min_kvar * self._unit_live / BASE_KVA, -reach)
+        upper[q] = np.minimum(units.q_max_kvar * self._unit_live / BASE_KVA, reach)
         scale[p] = scale[q] = self._regions.rating
         sized = structure.control_index(self._sized)
         upper[sized] = scale[sized] = 1.0

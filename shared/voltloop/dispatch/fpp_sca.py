@@ -7,6 +7,7 @@ From the first feasible point on, a step is taken only to another that is feasib
 import time
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from voltloop.dispatch.subproblem import Curvature, Request, Step, Subproblem
 __all__: list[str] = []
 
 FEASIBLE_PU, LEAST_FEASIBLE_PU = 2e-7, 2e-9
+NEARLY_FEASIBLE_PU = 1e-4
 EXCESS_GAIN = 100  # the most that a tolerated excess may gain, in cost tolerances
 COST_TOLERANCE = 2e-7
 COST_FLOOR = 0.1  # of the cost's scale: where the cost is near zero, the tolerance applies to this
@@ -114,6 +116,16 @@ def random_start(program: Program, random: np.random.Generator) -> FloatArray:
 def _squared(excess: FloatArray) -> float:
     positive = excess[excess > 0]
     return float(positive @ positive)
+
+
+class _Trial(NamedTuple):
+    """A step that is good enough, and where it led."""
+
+    point: Point
+    step: Step
+    wanted: float  # the gain that was predicted
+    ratio: float  # of the real gain to that
+    corrections: int
 
 
 class _Search:
@@ -240,6 +252,7 @@ class _Search:
         controls, scale = self.program.structure.controls, self.program.scale
         wanted, z, before = self._predicted_gain(step), self.point.z, np.inf
         tried: Step | None = step
+        good = None
         for corrections in range(MAX_CORRECTIONS + 1):
             if tried is None:
                 break
@@ -250,28 +263,34 @@ class _Search:
                 break
             ratio = self._gain(request, trial) / max(wanted, 1e-300)
             if ratio > 0.05:
-                inside = tried.length < 0.99 * self.radius
-                if ratio > 0.6 and corrections <= 3 and not inside:
-                    self.radius = min(1.0, 2 * self.radius)
-                self._keep_curvature(subproblem, tried, ratio)
-                feasible = max(self.point.worst, trial.worst) <= self.feasible_pu
-                left = wanted * max(abs(1 - ratio), LEAST_PART_LEFT)
-                self.arrived = feasible and inside and left < self._tolerance()
-                self.point, self.multipliers = trial, tried.multipliers
-                return True
+                good = _Trial(trial, tried, wanted, ratio, corrections)
+                if request.slack_price or trial.worst > NEARLY_FEASIBLE_PU:
+                    break  # nearer than that, a correction is cheaper than an iteration
             shrinking = 0.7 if self.point.worst <= self.feasible_pu else 0.9
             if not self.feasible_pu < trial.worst < shrinking * before:
                 break
             before = trial.worst
             tried = subproblem.solve(request._replace(excess=trial.excess - tried.change))
-        return False
+        if good:
+            self._move_to(subproblem, good)
+        return good is not None
 
-    def _keep_curvature(self, subproblem: Subproblem, step: Step, ratio: float) -> None:
-        """The dearest part of an iteration is spared once, after a short step as planned."""
+    def _move_to(self, subproblem: Subproblem, trial: _Trial) -> None:
+        step, miss = trial.step, abs(1 - trial.ratio)
+        inside = step.length < 0.99 * self.radius
+        if trial.ratio > 0.6 and trial.corrections <= 3 and not inside:
+            self.radius = min(1.0, 2 * self.radius)
+
+        # The dearest part of an iteration is spared once, after a short step that went as planned.
         before, after = self.multipliers.limits, step.multipliers.limits
-        alike = abs(after - before).sum() <= 0.1 * before.sum() and abs(ratio - 1) < 0.2
+        alike = abs(after - before).sum() <= 0.1 * before.sum() and miss < 0.2
         serves = self.curvature is None and step.length < SHORT_STEP and alike
         self.curvature = subproblem.curvature if serves else None
+
+        feasible = max(self.point.worst, trial.point.worst) <= self.feasible_pu
+        left = trial.wanted * max(miss, LEAST_PART_LEFT)
+        self.arrived = feasible and inside and left < self._tolerance()
+        self.point, self.multipliers = trial.point, step.multipliers
 
     def _predicted_gain(self, step: Step) -> float:
         excess = self.point.excess

@@ -64,7 +64,9 @@ class LowRankModel:
         count, each = len(lower), np.arange(len(lower))
         ones, zeros = np.ones(count), np.zeros(count)
         sides = (Edges(each, each, ones, zeros, upper), Edges(each, each, -ones, zeros, -lower))
-        local = Edges(*map(np.concatenate, zip(*sides, self._edges, strict=True)))
+        local = Edges._make(
+            np.concatenate(parts) for parts in zip(*sides, self._edges, strict=True)
+        )
         length = np.maximum(np.linalg.norm(rows.slopes, axis=1), 1e-9)
         if slack_price is None:
             linear, stiffness = np.full(len(length), HARD_PRICE), np.ones(len(length))

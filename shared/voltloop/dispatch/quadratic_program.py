@@ -81,6 +81,7 @@ class DenseModel:
             hessian = _convexified(hessian, active)
         self._hessian = hessian
         self._solver: Any = None
+        self._solved_rows = np.empty(0)  # the rows' multipliers in the last solution
         self._set_up_for: tuple[int, SlackPrice | None] | None = None
 
     def value(self, move: FloatArray) -> float:
@@ -107,7 +108,8 @@ class DenseModel:
             self._set_up_for = None
             return None
         prices = outcome[3]["lam"]
-        edges, limits = np.split(np.maximum(prices[count + slacks :], 0.0), [len(self._edges)])
+        of_rows = np.maximum(prices[count + slacks :], 0.0)
+        edges, limits = of_rows[: len(self._edges)], of_rows[len(self._edges) :]
         self._guess = Multipliers(limits, edges, prices[:count])
         self._solved_rows = limits
         return outcome[0][:count], self._guess
@@ -125,9 +127,8 @@ class DenseModel:
             gradient = np.concatenate([gradient, np.full(slacks, price.linear * unit)])
             matrix = np.hstack([matrix, -unit * np.eye(len(matrix), slacks, -len(self._edges))])
         row_guess = rows.guess.copy()
-        if self._solver is not None and hasattr(self, "_solved_rows"):
-            known = min(len(row_guess), len(self._solved_rows))
-            row_guess[:known] = self._solved_rows[:known]
+        known = min(len(row_guess), len(self._solved_rows))
+        row_guess[:known] = self._solved_rows[:known]
         idle = np.zeros(slacks)
         if price is not None and price.linear:
             idle[row_guess < price.linear] = -1.0

@@ -65,9 +65,10 @@ class Subproblem:
     ) -> None:
         self.tangent, self.point = tangent, point
         program = tangent.program
-        self._batch = int(np.clip(4e5 / len(point.z), 24, 200))  # each row costs a solve
-        near = worst_limits(point.excess, -NEAR_LIMIT_PU, self._batch)
-        self._limits = np.union1d(np.flatnonzero(multipliers.limits), near)
+        self._batch = min(max(400_000 // len(point.z), 24), 200)  # each row costs a solve
+        working = multipliers.limits > 0
+        working[worst_limits(point.excess, -NEAR_LIMIT_PU, self._batch)] = True
+        self._limits = working.nonzero()[0]
         slopes = tangent.slopes(np.append(self._limits, len(point.excess)))
         self._slopes = slopes[:-1]
         self.cost_scale = cost_scale or float(abs(slopes[-1]).max(initial=0.0)) or 1.0
