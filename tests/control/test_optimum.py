@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.optimize import minimize
+from scipy.stats import norm
 
 from tests.control.weak_feeder import PMPP_KW, RATING_KVA, InOpenDss, make_site, state_of
 from voltloop.control import Commands, InverterControl, voltage_band_pu
@@ -49,10 +50,11 @@ def test_one_step_clears_an_overvoltage(tmp_path):
     assert commands.p_limit_kw[0] >= PMPP_KW
 
 
-def test_uncertainty_keeps_the_voltage_two_sigmas_inside(tmp_path):
+def test_an_uncertain_voltage_is_below_its_limit_with_95_percent_confidence(tmp_path):
     site = make_site(tmp_path, var_control={"voltage_weight": 0})
     q_kvar = settled(site, 1.0, sigma_pu=0.004).commands.q_kvar[0]
-    assert InOpenDss(site)(PMPP_KW, q_kvar)[0].max() == pytest.approx(1.05 - 1.96 * 0.004, abs=3e-4)
+    highest_pu = InOpenDss(site)(PMPP_KW, q_kvar)[0].max()
+    assert 0.95 <= norm.cdf(1.05, highest_pu, 0.004) <= 0.98
 
 
 def test_a_huge_sigma_leaves_half_of_the_band(tmp_path):

@@ -56,6 +56,10 @@ EXTRAS = {
         new line.disabled bus1=b bus2=c linecode=overhead length=1 units=km enabled=no
         new line.opened bus1=source bus2=c linecode=overhead length=9 units=km
         open line.opened 2""",
+    "autotransformer": """
+        new autotrans.x buses=[b y] kvs=[12.47 4.16] conns=[series wye] kvas=[500 500]
+        new load.y bus1=y kv=4.16 kw=100""",
+    "shorted load": "new load.x bus1=b.1.1 phases=1 kv=7.2 kw=5",
     "current source": "new isource.odd bus1=c amps=10 angle=20",
 }
 

@@ -40,5 +40,9 @@ def test_json_also_gives_losses_and_positions(tmp_path):
     assert len(result["nodes"]) == 12
 
 
+def test_a_site_stands_for_its_model():
+    assert "\n671.1," in voltloop("powerflow", "ieee13").stdout
+
+
 def test_a_missing_model_is_named(tmp_path):
     assert "absent.dss" in voltloop("powerflow", tmp_path / "absent.dss", expect=2).stderr

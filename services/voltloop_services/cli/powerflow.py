@@ -8,6 +8,7 @@ import typer
 
 from voltloop.errors import SolveError
 from voltloop.grid import import_opendss, power_flow
+from voltloop.site import example_names, load_site
 from voltloop_services.cli.output import JsonOption, print_csv, print_json, warn
 
 __all__: list[str] = []
@@ -16,11 +17,14 @@ HEADER = ("node", "v_volts", "v_pu", "angle_deg")
 
 
 def command(
-    model: Annotated[Path, typer.Argument(metavar="MODEL.dss", help="The OpenDSS master file.")],
+    model: Annotated[
+        Path, typer.Argument(metavar="MODEL.dss", help="The OpenDSS master file, or a site.")
+    ],
     as_json: JsonOption = False,
 ) -> None:
     """Print each node's voltage, with taps and capacitors as the model's controls settle them."""
-    feeder = import_opendss(model)
+    is_site = model.is_dir() or model.suffix.lower() == ".yaml" or str(model) in example_names()
+    feeder = load_site(model).feeder if is_site else import_opendss(model)
     for warning in feeder.warnings:
         warn(warning)
     flow = power_flow(feeder.network(), feeder.demand_kva, tolerance_pu=1e-10)

@@ -17,6 +17,9 @@ from voltloop.site import Site
 __all__ = ["Commands", "InverterControl", "Shortfall", "VarResult"]
 
 UNMET_ABOVE_PU = 2e-4
+TRADED_MARGIN = (
+    0.25  # this much of a margin may have been given up for losses, not for want of Vars
+)
 MOST_SHORTFALLS = 10
 NEAR_PMPP = 0.97
 
@@ -54,7 +57,7 @@ class InverterControl:
     """Var control of one site that has inverters. Give it one state after another."""
 
     def __init__(self, site: Site) -> None:
-        self._feeder = site.feeder
+        self._feeder, self._v_max_pu = site.feeder, site.settings.v_max_pu
         self._settings = site.settings.var_control
         self._ratings = InverterRatings.of(site)
         self._optimiser = VarOptimiser(site)
@@ -130,7 +133,8 @@ class InverterControl:
 
     def _shortfalls(self, optimum: VarOptimum) -> tuple[Shortfall, ...]:
         amount_pu = np.maximum(optimum.v_pu - optimum.high_pu, optimum.low_pu - optimum.v_pu)
-        unmet = np.flatnonzero(amount_pu > UNMET_ABOVE_PU)
+        margin_pu = self._v_max_pu - optimum.high_pu
+        unmet = np.flatnonzero(amount_pu > np.maximum(TRADED_MARGIN * margin_pu, UNMET_ABOVE_PU))
         judged = np.flatnonzero(optimum.sensitivities.live)
         return tuple(
             Shortfall(

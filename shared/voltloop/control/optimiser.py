@@ -16,10 +16,10 @@ from voltloop.site import Site
 
 __all__: list[str] = []
 
-LIMIT_PRICE = 1e6  # for each pu squared; leaves a binding limit broken by about 1e-5 pu
-SWING_PRICE = 2e3  # of a limit that only a jump of the sun would break
+MARGIN_PRICE = 0.3  # of the objective, for a voltage that uses up its margin for uncertainty
+NARROWEST_MARGIN_PU = 5e-4  # at this price a binding limit gives way by about 1e-5 pu
+SWING_PRICE = 2e3  # for each pu squared, of a limit that only a jump of the sun would break
 INSIDE_PU = 2e-4  # aim this far inside the band, which more than covers that remainder
-NARROWEST_MARGIN_PU = 2e-3
 PULL = 0.02  # a move by a whole rating is worth this part of the objective
 SMALLEST_DEVIATION = 0.01**2  # so that a flat feeder does not buy microvolts with losses
 SMALLEST_LOSSES_KW = 1e-3
@@ -181,8 +181,8 @@ class _Problem:
         jumps_kw = [jump for jump in (self.task.rise_kw, -self.task.fall_kw) if jump.any()]
         shifts = np.array([np.zeros_like(self.rating_kva), *jumps_kw]) / self.rating_kva
         shift_pu = shifts @ self.slopes.to_kw_pu.T
-        # When limits conflict, count in margins: a voltage that is well known has no room to give.
+        # Counted in margins, so that a doubtful voltage cannot push well-known ones over a limit.
         margin_pu = np.maximum(self.v_max_pu - self.band_pu[1], NARROWEST_MARGIN_PU)
-        prices = np.full(shift_pu.shape, SWING_PRICE)
-        prices[0] = LIMIT_PRICE * np.square(margin_pu.max() / margin_pu)
+        price = MARGIN_PRICE / np.square(margin_pu)
+        prices = np.array([price] + [np.minimum(price, SWING_PRICE)] * len(jumps_kw))
         return Bands(low_pu - shift_pu, high_pu - shift_pu, prices)

@@ -27,7 +27,11 @@ def read_devices(
         engine.Circuit.SetActiveElement(name)
         kind = name.partition(".")[0]
         if kind == "load":
-            devices.append(_read_load(engine, _connected(engine, name, buses)))
+            load = _read_load(engine, _connected(engine, name, buses))
+            if all(first == second for first, second in load.legs):
+                warnings.append(f"{name} is left out: both of its ends are on the same node.")
+            else:
+                devices.append(load)
         elif kind in RATED_KW_PROPERTY:
             devices.append(_read_producer(engine, _connected(engine, name, buses)))
             if kind == "generator" and _number(engine, "model") not in (1, 2, 7):

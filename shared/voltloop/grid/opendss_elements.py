@@ -37,4 +37,7 @@ def active_nodes(engine: Engine, buses: dict[str, Bus]) -> tuple[tuple[str, ...]
         [buses[name].nodes[number] if number else GROUND for number in terminal]
         for name, terminal in zip(names, numbers, strict=True)
     ]
+    if engine.CktElement.Name().lower().startswith("autotrans."):
+        phases = engine.CktElement.NumPhases()
+        nodes[0][phases:] = nodes[1][:phases]  # the series winding ends on the second bus
     return names, np.array(nodes, dtype=np.int64)
