@@ -7,7 +7,7 @@ METER_SIGMA_KVAR = 10.0
 
 def assert_loop_closes(outsider):
     """Every service has its say, and the plant's meter reads the Vars that were commanded."""
-    for topic in ("frames", "estimates", "dispatch", "schedules"):
+    for topic in ("frames", "zone-estimates", "estimates", "dispatch", "schedules"):
         outsider.wait(topic, "ieee34")
     outsider.wait("setpoints.switching", "ieee34", advisory=False)
 
