@@ -83,7 +83,8 @@ def methods(site, day, cap_s):
 
 def feeders(day_path):
     print(
-        "\n| Feeder | Regulators, capacitors | Seconds | Peak MB | Off OpenDSS, pu | Slots outside | Target: 30 s, 2 GB, 1e-3 pu |"
+        "\n| Feeder | Regulators, capacitors | Seconds | Peak MB | Off OpenDSS, pu "
+        "| Slots outside | Target: 30 s, 2 GB, 1e-3 pu |"
     )
     print("|---|---|--:|--:|--:|--:|---|")
     for name in ("ieee34", "ieee123"):

@@ -35,7 +35,8 @@ def main():
     kw, year = parser.parse_args().kw, measured_year()
     rows = year.sample(DIRECT_ROWS, random_state=0)[["load", "sun"]].to_numpy()
     print(
-        "| Taps | Draws | Seconds | Best three | In OpenDSS | Interpolation error | Target: 120 s, same three |"
+        "| Taps | Draws | Seconds | Best three | In OpenDSS | Interpolation error "
+        "| Target: 120 s, same three |"
     )
     print("|---|---|--:|---|---|---|---|")
     with tempfile.TemporaryDirectory() as name:

@@ -48,7 +48,10 @@ def small_site(folder, parts=tuple(PARTS), **settings):
 
 def dissertation_site(folder):
     """IEEE 34 as in the dissertation's chapter 3: one ganged regulator with 21 taps of 1%, one
-    switched capacitor, equal weights, no price on wear and no allowance for forecast errors."""
+    switched capacitor, equal weights, no price on wear and no allowance for forecast errors.
+
+    One regulator cannot hold bus 890 at 0.95 pu. As the dissertation's plans go down to 0.91, the
+    lower limit is 0.90."""
     lines = [f'redirect "{find_site("ieee34").parent / "feeder.dss"}"']
     for phase in "abc":
         lines += [
@@ -65,7 +68,9 @@ def dissertation_site(folder):
         **dict.fromkeys(["tap_step_price", "switching_price", "load_error", "sun_error"], 0),
     }
     feeder = import_opendss(model)
-    return Site.of(feeder, model_path=model, time_zone="America/Phoenix", scheduling=scheduling)
+    return Site.of(
+        feeder, model_path=model, time_zone="America/Phoenix", v_min_pu=0.9, scheduling=scheduling
+    )
 
 
 def opendss_slot(site, engine, load, sun, taps, closed, q_kvar):

@@ -110,7 +110,7 @@ def _position(text: str) -> tuple[str, float]:
 
 def _one_line(schedule: DaySchedule) -> str:
     return (
-        f"{len(schedule.slots)} slots, {schedule.tap_steps} tap steps, "
+        f"{schedule.hours.sum():g} h: {schedule.tap_steps} tap steps, "
         f"{schedule.capacitor_switchings} capacitor switchings, "
         f"{schedule.losses_kwh:,.1f} kWh lost, "
         f"{schedule.v_min_pu.min():.4f} to {schedule.v_max_pu.max():.4f} pu by AC power flow."

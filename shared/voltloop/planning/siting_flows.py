@@ -30,16 +30,20 @@ def candidate_buses(feeder: Feeder, named: Sequence[str] | None, *, any_phases: 
     live = [
         bus for bus, on in zip(feeder.judged.buses, feeder.judged_energised(), strict=True) if on
     ]
+    if not live:
+        raise InputError(feeder.name, "has no bus beyond its source.", "Check the model.")
     names, first, phases = np.unique(live, return_index=True, return_counts=True)
     if named:
         chosen = list(dict.fromkeys(name.strip().lower().removeprefix("bus.") for name in named))
         for name in (name for name in chosen if name not in live):
             cause = "is not an energised bus of the feeder, beyond its source."
-            raise InputError(f"bus.{name}", cause, did_you_mean(name, names.tolist()))
+            raise InputError(
+                f"bus.{name}",
+                cause,
+                did_you_mean(name, names.tolist(), f"Name one such as {names[-1]}."),
+            )
         return chosen
-    wanted = (phases >= 3) | any_phases | (phases.max(initial=0) < 3)
-    if not wanted.any():
-        raise InputError(feeder.name, "has no bus beyond its source.", "Check the model.")
+    wanted = (phases >= 3) | any_phases | (phases.max() < 3)
     return [str(names[k]) for k in np.argsort(first) if wanted[k]]
 
 

@@ -68,7 +68,7 @@ class BlackBox:
         return np.asarray(costs.reshape(count, -1).sum(axis=1) + wear)
 
     def within_budget(self, wanted: IntArray) -> IntArray:
-        """A batch of plans that follow what is wanted, with the least slack that they can afford."""
+        """Plans that follow the wanted ones, each with the least slack that it can afford."""
         slack = np.zeros_like(wanted[:, 0])
         span = self.highest - self.lowest
         while True:

@@ -15,7 +15,7 @@ from voltloop.site import Site
 __all__: list[str] = []
 
 TOLERANCE_PU = 1e-6
-KEPT_NETWORKS = 64
+KEPT_NETWORK_NODES = 20_000  # factorised networks are kept up to this many nodes in all
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class Cases:
         self._other_kva = outlook.other_kva.reshape(count, len(feeder.ports))
         reach_kvar = InverterRatings.of(site).reactive_range_kvar(self._pv_kw)
         self.low_kvar, self.high_kvar = (outlook.with_vars * kvar for kvar in reach_kvar)
-        self._network = lru_cache(KEPT_NETWORKS)(self._build_network)
+        self._network = lru_cache(KEPT_NETWORK_NODES // len(feeder.nodes))(self._build_network)
 
     def network(self, vector: IntArray) -> Network:
         return self._network(tuple(vector.tolist()))

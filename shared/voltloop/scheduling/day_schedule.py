@@ -120,7 +120,7 @@ def checked_schedule(
 
 def _violations(objective: Objective, flows: Flows, times: list[datetime]) -> tuple[Violation, ...]:
     cases = objective.cases
-    which, excess_pu = objective.edges(flows)
+    which, excess_pu = objective.edge_voltages(flows), objective.excess_pu(flows)
     return tuple(
         Violation(
             constraint="v_max" if objective.edge_sign[edge] > 0 else "v_min",

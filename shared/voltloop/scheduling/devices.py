@@ -1,6 +1,6 @@
 """The regulators and capacitors that a plan moves. Their positions are one vector of integers."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,7 +81,7 @@ class Devices:
         for name, value in values.items():
             if name.lower() not in self.names:
                 cause = "is not a regulator or capacitor that the scheduler moves."
-                raise InputError(name, cause, did_you_mean(name, self.names))
+                raise InputError(name, cause, _suggest(name, self.names))
             k = self.names.index(name.lower())
             if value not in range(self.lowest[k], self.highest[k] + 1):
                 fix = f"Give a whole number from {self.lowest[k]} to {self.highest[k]}."
@@ -117,5 +117,12 @@ def _known(site: Site, names: tuple[str, ...]) -> set[str]:
     for name in names:
         if name.lower() not in known:
             cause = f"{name} is not a regulator or capacitor of the feeder."
-            raise InputError("scheduling.fixed", cause, did_you_mean(name, known))
+            raise InputError("scheduling.fixed", cause, _suggest(name, known))
     return {name.lower() for name in names}
+
+
+def _suggest(name: str, known: Sequence[str]) -> str:
+    in_full = [full for full in known if full.partition(".")[2] == name.lower()]
+    return did_you_mean(
+        next(iter(in_full), name), known, f"Choose from: {', '.join(known) or 'none'}."
+    )

@@ -18,7 +18,7 @@ __all__: list[str] = []
 
 MAX_ROUNDS = 5
 MAX_VAR_STEPS = 4
-SETTLED = 1e-4  # of the cost
+SETTLED = 2e-3  # of the cost
 MOST_TABLE_VOLTAGES = 2e6  # positions times cases times nodes
 MOST_TABLE_WORK = 1e9
 SLOTS_FOR_BESTS = 12
@@ -106,7 +106,7 @@ def settle_vars(
         gain = costs - objective.costs(tried)
         flows, costs = flows.replaced(gain > 0, tried), costs - np.maximum(gain, 0.0)
         reach[gain < 0] /= 2
-        if (np.abs(gain) < SETTLED * costs).all():
+        if np.abs(gain).sum() < SETTLED * costs.sum():
             break
     return flows
 

@@ -20,7 +20,7 @@ class LocalModel:
         self._group_kvar = group_kvar = objective.groups.inverter_kvar
         prices = objective.prices
         deviation_price = 2 * prices.deviation / len(cases.live)
-        which, excess_pu = objective.edges(flows)
+        which, excess_pu = objective.edge_voltages(flows), objective.excess_pu(flows)
 
         controls = len(cases.devices) + len(group_kvar)
         gradient = np.empty((len(flows.case), controls))

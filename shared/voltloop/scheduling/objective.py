@@ -12,9 +12,8 @@ from voltloop.scheduling.tangents import Groups
 
 __all__: list[str] = []
 
-AT_LIMIT = 0.5  # what an edge of average size costs at its limit, where it is as likely out as in
+AT_LIMIT = 0.5  # what an edge costs at its limit, where it is as likely out as in
 LEAST_MARGIN_PU = 0.004  # a narrower margin is no steeper than this one
-LEAST_SIZE = 1.0
 LIMIT_PRICE = 5e6  # for each pu squared beyond a limit, when the forecast comes true
 LIMIT_GUARD_PU = 1e-3  # a squared price is nothing at first, so it starts this far inside
 NO_SOLUTION = 1e9
@@ -63,7 +62,7 @@ class Objective:
     def margin_price(self) -> FloatArray:
         """For each pu squared into an edge's margin. A group of many voltages counts for more."""
         sizes = np.tile([len(group) for group in self.groups.voltages], 2)
-        weights = np.maximum(sizes / sizes.mean(), LEAST_SIZE)
+        weights = np.maximum(sizes / sizes.mean(), 1.0)
         return np.asarray(
             AT_LIMIT * weights / np.maximum(self.edge_margin_pu, LEAST_MARGIN_PU) ** 2
         )
@@ -73,15 +72,24 @@ class Objective:
         """Only the expected scenario has one: the others are priced by their margins."""
         return np.where(self.cases.every < self.cases.slots, self.limit_price, 0.0)
 
-    def edges(self, flows: Flows) -> tuple[IntArray, FloatArray]:
-        """Which voltage each edge is, and how far beyond its limit: both as flows by edges."""
-        settings, judged_pu = self.cases.site.settings, flows.judged_pu
-        members = [(group, judged_pu[:, group]) for group in self.groups.voltages]
+    def edge_voltages(self, flows: Flows) -> IntArray:
+        """Which voltage each edge is, as flows by edges."""
+        members = [(group, flows.judged_pu[:, group]) for group in self.groups.voltages]
         highest = [group[v_pu.argmax(axis=1)] for group, v_pu in members]
         lowest = [group[v_pu.argmin(axis=1)] for group, v_pu in members]
-        which = np.array(highest + lowest, dtype=np.int64).reshape(-1, len(judged_pu)).T
-        limit_pu = np.where(self.edge_sign > 0, settings.v_max_pu, settings.v_min_pu)
-        return which, self.edge_sign * (np.take_along_axis(judged_pu, which, axis=1) - limit_pu)
+        return np.transpose(highest + lowest)
+
+    def excess_pu(self, flows: Flows) -> FloatArray:
+        """How far beyond its limit each edge is, as flows by edges."""
+        settings, (order, starts) = self.cases.site.settings, self._by_group
+        v_pu = flows.judged_pu[:, order]
+        above_pu = np.maximum.reduceat(v_pu, starts, axis=1) - settings.v_max_pu
+        return np.hstack([above_pu, settings.v_min_pu - np.minimum.reduceat(v_pu, starts, axis=1)])
+
+    @cached_property
+    def _by_group(self) -> tuple[IntArray, IntArray]:
+        groups = self.groups.voltages
+        return np.concatenate(groups), np.cumsum([0, *map(len, groups[:-1])])
 
     def deviation(self, flows: Flows) -> FloatArray:
         return np.asarray(np.square(flows.judged_pu - self.target_pu).mean(axis=1))
@@ -92,7 +100,7 @@ class Objective:
 
     def costs(self, flows: Flows) -> FloatArray:
         """What each flow adds to the day's total."""
-        _, excess_pu = self.edges(flows)
+        excess_pu = self.excess_pu(flows)
         in_margin = np.square(np.maximum(excess_pu + self.edge_margin_pu, 0.0))
         outside = np.square(np.maximum(excess_pu + LIMIT_GUARD_PU, 0.0)).sum(axis=1)
         hourly = self.smooth_costs(flows) + in_margin @ self.margin_price
