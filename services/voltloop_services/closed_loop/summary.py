@@ -42,8 +42,8 @@ def accuracy(score: Score) -> str:
     if score.v_rmse_pu is None:
         return "Voltloop made no estimate."
     return (
-        f"Estimates erred by {score.v_rmse_pu:.4f} pu (RMS); "
-        f"{score.coverage_95:.0%} of their 95% intervals held the truth."
+        f"Estimates: {score.v_rmse_pu:.4f} pu RMS error; "
+        f"{score.coverage_95:.0%} within their 95% intervals."
     )
 
 

@@ -80,7 +80,7 @@ class FeederView:
             "switchgear": self._switchgear_rows(),
             "alarm_count": len(alarms),
             "alarms": [
-                [alarm.severity, clock(alarm.time, zone), alarm.subject or alarm.code, alarm.text]
+                [alarm.severity, clock(alarm.time, zone), _title(alarm), alarm.text]
                 for alarm in alarms[:MOST_ALARMS]
             ],
         }
@@ -146,6 +146,10 @@ class FeederView:
                 command = [wanted, setpoint.operations_used, setpoint.operations_budget]
             rows.append([name, positions.get(name), *command])
         return rows
+
+
+def _title(alarm: Alarm) -> str:
+    return alarm.code.replace("-", " ") + (f": {alarm.subject}" if alarm.subject else "")
 
 
 def extremes(name: str, v_pu: FloatArray) -> dict[str, float]:

@@ -74,7 +74,7 @@ class DayCharts {
       traces: [
         { name: "Available kW", y: history.available_kw, line: { ...looks.available, width: 1 } },
         { name: "Produced kW", y: history.p_kw, line: { ...looks.made, width: 1 }, fill: "tozeroy", fillcolor: `${COLOURS.orange}30` },
-        { name: "Injected kvar", y: history.q_kvar, line: { ...looks.reactive, width: 1.2 } },
+        { name: "Injected kvar", y: history.q_kvar, line: { ...looks.reactive, width: 0.9 } },
       ],
     };
   }

@@ -24,6 +24,7 @@ const VOLTAGE_SHADES = shadesOf(VOLTAGE_RAMP);
 const SIGMA_SHADES = shadesOf(SIGMA_RAMP);
 const shade = (shades, share) => shades[Math.round(Math.min(Math.max(share, 0), 1) * (SHADES - 1))];
 const zoneColour = (zone) => (zone ? ZONE_COLOURS[(zone - 1) % ZONE_COLOURS.length] : NO_VALUE);
+const zoneTint = (zone) => `${zoneColour(zone)}14`;
 
 class FeederMap {
   constructor(feeder) {
@@ -124,13 +125,15 @@ class FeederMap {
       byId("scale").replaceChildren(...scale);
     };
     const ramp = (colours) => element("span", { className: "ramp", style: `background: linear-gradient(to right, ${colours})` });
+    const zoneKeys = (colour) => feeder.zones.map((zone, k) => element(
+      "span", {}, k ? "" : "\u2003Zone ", element("i", { className: "swatch", style: `background: ${colour(zone)}` }), zone,
+    ));
     const eachBus = (colour) => feeder.nodesAt.map((nodes) => {
       const live = nodes.filter((node) => v[node] !== null);
       return live.length ? colour(live) : NO_VALUE;
     });
     if (this.colouring === "zone") {
-      const swatch = (zone) => element("span", { className: "swatch", style: `background: ${zoneColour(zone)}` });
-      explain("each zone has its own estimator", "Zone", ...feeder.zones.map((zone) => element("span", {}, swatch(zone), zone)));
+      explain("each zone has its own estimator", ...zoneKeys(zoneColour));
       return feeder.buses.zone.map(zoneColour);
     }
     if (this.colouring === "sigma") {
@@ -139,6 +142,7 @@ class FeederMap {
       return eachBus((nodes) => shade(SIGMA_SHADES, Math.max(...nodes.map((node) => spread[node])) / widest));
     }
     explain("each bus's phase nearest a limit", `${feeder.low}`, ramp(VOLTAGE_RAMP), `${feeder.high} pu`);
+    if (feeder.zones.length <= ZONE_COLOURS.length) byId("scale").append(...zoneKeys(zoneTint));
     const share = (node) => (v[node] - feeder.low) / (feeder.high - feeder.low);
     const farther = (a, b) => (Math.abs(a - 0.5) > Math.abs(b - 0.5) ? a : b);
     return eachBus((nodes) => {
@@ -182,7 +186,7 @@ class FeederMap {
   /** A pale area behind each zone, edged in white so that neighbours stand apart. */
   drawZones(context, halos, size) {
     halos.forEach((halo, k) => {
-      for (const [strokeStyle, width] of [["white", 34], [k % 2 ? "#eef1f5" : "#f5f3ee", 28]]) {
+      for (const [strokeStyle, width] of [["white", 34], [zoneTint(this.feeder.zones[k]), 28]]) {
         Object.assign(context, { strokeStyle, lineWidth: width * size }).stroke(halo);
       }
     });
