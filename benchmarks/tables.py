@@ -74,13 +74,13 @@ def _read(path: Path) -> tuple[float, float]:
 def growth(folder: Path, size: float) -> None:
     names = [point.name for point in load_site(SITE).points]
     cases: dict[str, tuple[int, Callable[[Path, int], None]]] = {
-        f"Wide, {len(names)} points": (20_000, lambda p, n: _write_text(p, _wide(names, n))),
+        f"Wide, {len(names)} points": (10_000, lambda p, n: _write_text(p, _wide(names, n))),
         "The same shuffled, in UTF-16, with `;`, decimal commas, day first": (
-            10_000,
+            5000,
             lambda p, n: _write_text(p, _wide(names, n, as_saved=True), ";", "utf-16"),
         ),
-        "Long, sorted by point": (50_000, lambda p, n: _write_text(p, _long(names, n))),
-        "xlsx, 10 points": (5000, lambda p, n: _write_workbook(p, _wide(names[:10], n))),
+        "Long, sorted by point": (25_000, lambda p, n: _write_text(p, _long(names, n))),
+        "xlsx, 10 points": (2500, lambda p, n: _write_workbook(p, _wide(names[:10], n))),
     }
     print("| Readings | Rows | CPU s | Ratio (target: about 10) | Peak MB (target: the same) |")
     print("|---|--:|--:|--:|--:|")
