@@ -3,7 +3,7 @@
 import asyncio
 import time
 from contextlib import asynccontextmanager
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from functools import cache
 
 import pytest
@@ -145,10 +145,10 @@ def test_a_controller_that_is_behind_gets_the_newest_and_sees_how_old_it_is():
     assert timedelta(seconds=600) <= now - message.time < timedelta(seconds=700)
 
 
-@pytest.mark.parametrize("moment", [datetime.min, datetime.max])
+@pytest.mark.parametrize("moment", ["0001-01-01T00:00:00Z", "9999-12-31T23:59:59Z"])
 def test_a_message_from_the_end_of_time_does_not_stop_the_worker(moment):
     kind, handled = recorder(reads=(Frame,))
-    absurd = Frame(feeder="ieee13", time=moment.replace(tzinfo=UTC), values={})
+    absurd = Frame(feeder="ieee13", time=moment, values={})
 
     async def scenario():
         async with working(kind) as worker:

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
@@ -58,7 +59,8 @@ class Broker:
         settings: Mapping[str, object] | None = None,
         users: Mapping[str, str] | None = None,
     ) -> None:
-        self._port, internal, controller = port or _free_port(), _free_port(), _free_port()
+        spare, internal, controller = _free_ports(3)
+        self._port = port or spare
         self.address = f"127.0.0.1:{self._port}"
         self._folder = Path(folder).absolute()
         self._users = users or {}
@@ -163,6 +165,7 @@ def _run(command: Sequence[str]) -> None:
         raise BrokerError(f"{Path(command[0]).name} failed:\n{done.stdout}{done.stderr}")
 
 
-def _free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return int(listener.getsockname()[1])
+def _free_ports(count: int) -> list[int]:
+    with ExitStack() as stack:  # all are held at once, so that they differ
+        servers = (socket.create_server(("127.0.0.1", 0)) for _ in range(count))
+        return [stack.enter_context(server).getsockname()[1] for server in servers]

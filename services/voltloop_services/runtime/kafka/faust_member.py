@@ -15,6 +15,7 @@ from voltloop_services.runtime.kafka.member import HEARTBEAT_S, SESSION_TIMEOUT_
 __all__: list[str] = []
 
 STOP_TIMEOUT_S = 5.0
+NEVER_S = 1e9
 
 
 class _App(faust.App):  # type: ignore[misc]
@@ -22,6 +23,10 @@ class _App(faust.App):  # type: ignore[misc]
 
     class BootStrategy(faust.App.BootStrategy):  # type: ignore[misc]
         enable_kafka_producer = False  # the process has one producer for all its services
+
+    def on_init_dependencies(self) -> Any:
+        """Without Faust's monitor, which works on every message for figures that nobody reads."""
+        return self.boot_strategy.server()
 
     async def on_first_start(self) -> None:
         """Faust would make folders for tables here, on a disk that may be read-only."""
@@ -99,10 +104,10 @@ class FaustMember(Member):
             broker_heartbeat_interval=HEARTBEAT_S,
             consumer_auto_offset_reset="earliest",
             stream_buffer_maxsize=512,
+            stream_processing_timeout=NEVER_S,  # or it logs an error for each quiet partition
             stream_recovery_delay=0,
             stream_wait_empty=False,
             topic_allow_declare=False,
             topic_disable_leader=True,
             web_enabled=False,
-            monitor=None,
         )

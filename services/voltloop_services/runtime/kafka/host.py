@@ -95,7 +95,7 @@ class KafkaHost(Host):
         await self._publisher.stop()
 
     def _member(self, worker: Worker) -> Member:
-        kind = PlainMember if "readings" in worker.topics else FaustMember
+        kind = PlainMember if "readings" in worker.topics or worker.kind.slow else FaustMember
         group = self._groups.get(worker.name, worker.name)
         return kind(self._connection, group, self._partitions, worker, self._publisher)
 

@@ -29,6 +29,8 @@ COMMIT_EVERY_S = 1.0
 COMMIT_TIMEOUT_S = 5.0
 SESSION_TIMEOUT_S = 10
 HEARTBEAT_S = 1
+SLOW_FETCH_PAUSE_S = 0.1
+"""Fetching in batches is far cheaper, and leaves the processor to Var control meanwhile."""
 
 log = logging.getLogger("voltloop")
 
@@ -156,7 +158,7 @@ class Member(ABC):
 
 
 class PlainMember(Member, ConsumerRebalanceListener):  # type: ignore[misc]
-    """On aiokafka alone, for a service that takes too many messages for Faust."""
+    """On aiokafka alone: Faust costs too much for each reading, or each skipped estimate."""
 
     _consumer: Any = None
 
@@ -182,6 +184,8 @@ class PlainMember(Member, ConsumerRebalanceListener):  # type: ignore[misc]
                 for fetched in (fetched for batch in batches.values() for fetched in batch):
                     if mine is self._mine:
                         await self._on_record(fetched)
+                if self.worker.kind.slow:
+                    await asyncio.sleep(SLOW_FETCH_PAUSE_S)
 
     async def _commit(self, offsets: Mapping[TopicPartition, int]) -> bool:
         await self._consumer.commit(dict(offsets))
