@@ -1,7 +1,7 @@
 """The papers' IEEE 37 experiments: `python -m benchmarks.learned_estimation`.
 
 nu is the squared norm of the error of all 117 complex node voltages, in pu, averaged over frames.
-Each load follows a recorded customer. Networks learn from even weeks; frames are from odd ones.
+Loads are sums of recorded customers. Networks learn from even weeks; frames are from odd ones.
 """
 
 import argparse
@@ -34,7 +34,7 @@ from voltloop.planning.pmu_placement import place_pmus
 
 TRAINED_DAYS = [day for day in range(364) if day // 7 % 2 == 0]
 TESTED_DAYS = [day for day in range(364) if day // 7 % 2 == 1]
-EPSILONS = (0.0, 0.002, 0.01, 0.125, 0.25, 0.5, 2**-0.5, 1.0, 2.0)
+EPSILONS = (0.0, 0.002, 0.03, 0.125, 0.25, 0.5, 1.0)
 NO_LOAD_KNOWLEDGE = {"load_sigma": 10.0, "common_load_sigma": 0.0, "adapt_sigmas": False}
 NO_LOAD_KNOWLEDGE |= {"power_factor_sigma_deg": 90.0, "reject_bad_data": False}
 DEFAULT_DOUBTS = {"impedance_sigma", "source_sigma_pu", "source_unbalance_pu"}
@@ -43,16 +43,16 @@ DEFAULT_DOUBTS = {"impedance_sigma", "source_sigma_pu", "source_unbalance_pu"}
 class Methods:
     """Every estimator of one set-up. Each gives voltages (NaN if it fails) for snapshots."""
 
-    def __init__(self, set_up, folder):
+    def __init__(self, set_up, folder, customer_kw):
         site = ieee37.paper_site(set_up, folder)
-        history = [measured_days(site, TRAINED_DAYS, own_classes=True)]
-        self.site = site = trained(site, folder, set_up.name, history=history)
+        history = [measured_days(site, TRAINED_DAYS, customer_kw=customer_kw)]
+        self.site = site = trained(site, folder, set_up.name, history=history, cases=14_000)
         self.networks = find_networks(site)
         days, random = training_days(site, history, 0), np.random.default_rng(0)
-        self.cases = make_cases(site, days, 12_000, random, lambda fraction: None)
+        self.cases = make_cases(site, days, 6000, random, lambda fraction: None)
         self.graph_pruned = self.initialiser(initialiser="graph-pruned")
 
-    def initialiser(self, steps=3000, **learning):
+    def initialiser(self, steps=1500, **learning):
         site = self.site.with_settings(learning=learning)
         return train_initialiser(site, self.cases, Descent(steps))
 
@@ -62,7 +62,7 @@ class Methods:
             key: type(plain.settings.estimation).model_fields[key].default for key in DEFAULT_DOUBTS
         }
         return {
-            "Gauss-Newton, flat start, readings only": lambda taken: self.cold(taken)[0],
+            "Gauss-Newton, flat start, no load priors": lambda taken: self.cold(taken)[0],
             "Shallow network alone": lambda taken: alone(self.networks.initialiser, taken),
             "PAWNN alone": lambda taken: alone(self.graph_pruned, taken),
             "Zone networks alone": self.zones,
@@ -129,10 +129,10 @@ def nu(voltages, taken):
 def sweep(methods, taken):
     rows = [["flat start", "", *_from_start(methods, taken, None)]]
     for epsilon in EPSILONS:
-        network = methods.initialiser(steps=2000, epsilon_pu=epsilon)
+        network = methods.initialiser(epsilon_pu=epsilon)
         cells = [nu(alone(network, taken), taken), *_from_start(methods, taken, network)]
         rows.append([f"{epsilon:.3g}", *cells])
-    header = ["epsilon", "nu of the network", "nu after Gauss-Newton, readings only", "Iterations"]
+    header = ["epsilon", "nu of the network", "nu after Gauss-Newton, no load priors", "Iterations"]
     print_table(f"Ch. 3, {len(taken)} frames", header, rows)
 
 
@@ -204,14 +204,18 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--frames", type=int, default=1000)
     parser.add_argument("--keep", metavar="FOLDER", help="Keep the weights here, and reuse them.")
+    parser.add_argument("--customer-kw", type=float, default=10.0, help="inf: one for each load.")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(arguments.keep or scratch).absolute()
-        set_ups = (ieee37.CHAPTER_3, ieee37.CHAPTER_4A, ieee37.CHAPTER_4B)
-        methods = {set_up.name: Methods(set_up, folder) for set_up in set_ups}
+        set_ups = (ieee37.CHAPTER_3, ieee37.CHAPTER_4A)
+        methods = {
+            set_up.name: Methods(set_up, folder, arguments.customer_kw) for set_up in set_ups
+        }
         first = methods["Ch. 3"]
         days = some_steps(
-            measured_days(first.site, TESTED_DAYS, own_classes=True), arguments.frames
+            measured_days(first.site, TESTED_DAYS, customer_kw=arguments.customer_kw),
+            arguments.frames,
         )
         runs = {name: (each, snapshots(each.site, days)) for name, each in methods.items()}
         for name, switched in ieee37.RECONFIGURATIONS.items():
@@ -221,9 +225,9 @@ def main():
         ]
         rows = zip(first.all(), *columns, strict=True)
         print_table(f"nu, {arguments.frames} frames each, base 1 MVA a phase", ["", *runs], rows)
-        sweep(first, runs["Ch. 3"][1][::4])
-        corrupted_pmu(methods["Ch. 4 A"], runs["Ch. 4 A"][1][::4])
+        corrupted_pmu(methods["Ch. 4 A"], runs["Ch. 4 A"][1][::5])
         placement(first.site.feeder)
+        sweep(first, runs["Ch. 3"][1][::5])
 
 
 if __name__ == "__main__":

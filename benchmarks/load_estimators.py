@@ -10,9 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.learning.frames import DATA, print_table, snapshots, some_steps, trained
+from benchmarks.learning.frames import DATA, print_table, snapshots
 from voltloop.grid import import_opendss
-from voltloop.learning import find_networks
+from voltloop.learning.demand import training_days
+from voltloop.learning.descent import Descent
+from voltloop.learning.scenarios import make_cases
+from voltloop.learning.zone_training import train_zones
 from voltloop.simulation import synthetic_days
 from voltloop.site import Point, Site, load_site
 
@@ -29,7 +32,7 @@ FEEDERS = {  # the dissertation renumbers its buses, so these are only near its 
     ),
 }
 ESTIMATORS = ("central", "decentralised", "local")
-DAYS = 20
+DAYS = 12
 
 
 def dissertation_site(name, folder):
@@ -65,9 +68,9 @@ def example_site(name, folder):
     return Site.of(import_opendss(master), site.points, model_path=master)
 
 
-def squared_error(site, taken):
+def squared_error(zones, taken):
     """Over all estimated loads' P and Q, as a fraction of their mean square; and the inputs."""
-    zones, errors, sizes, answered = find_networks(site).zones, 0.0, 0.0, []
+    errors, sizes, answered = 0.0, 0.0, []
     for zone in zones:
         for snapshot in taken:
             answered.append(not (result := zone.estimate(snapshot.values)).abstained)
@@ -79,37 +82,38 @@ def squared_error(site, taken):
     return errors / sizes, inputs, len(zones), np.mean(answered)
 
 
+def row(site):
+    """The three estimators learn from the same cases."""
+    days = training_days(site, list(synthetic_days(site, 48, seed=1, step_s=1800)), seed=0)
+    random = np.random.default_rng(0)
+    cases = [
+        make_cases(site, some, 200 * len(some), random, lambda fraction: None)
+        for some in (days[:40], days[40:])
+    ]
+    unseen = synthetic_days(site, DAYS, seed=99, step_s=1800)
+    taken = [snapshot for k, day in enumerate(unseen) for snapshot in snapshots(site, day, seed=k)]
+    found = []
+    for estimator in ESTIMATORS:
+        each = site.with_settings(learning={"estimator": estimator, "max_zones": 6})
+        found.append(squared_error(train_zones(each, *cases, Descent(500)), taken))
+    cells = [f"{error:.2%} ({inputs})" for error, inputs, *_ in found]
+    answered = f"{min(share for *_, share in found):.1%}"
+    return [found[1][2], *cells, f"{found[1][0] / found[0][0]:.2f}", answered]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("feeders", nargs="*", default=list(FEEDERS))
-    parser.add_argument("--keep", metavar="FOLDER", help="Keep the weights here, and reuse them.")
-    arguments = parser.parse_args()
-    rows, quick = [], {"max_zones": 6, "cases": 10_000, "steps": 1000}
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(arguments.keep or scratch).absolute()
-        for name in arguments.feeders:
-            for meters, make in (
-                ("dissertation's", dissertation_site),
-                ("example's", example_site),
-            ):
-                site = make(name, folder)
-                days = [some_steps(day, 48) for day in synthetic_days(site, DAYS, seed=99)]
-                taken = [s for k, day in enumerate(days) for s in snapshots(site, day, seed=k)]
-                history = list(synthetic_days(site, 70, seed=1, step_s=1800))
-                found = []
-                for estimator in ESTIMATORS:
-                    label = f"{name}-{make.__name__}-{estimator}"
-                    each = trained(
-                        site, folder, label, history=history, estimator=estimator, **quick
-                    )
-                    found.append(squared_error(each, taken))
-                cells = [f"{error:.2%} ({inputs})" for error, inputs, *_ in found]
-                answered = f"{min(share for *_, share in found):.1%}"
-                ratio = f"{found[1][0] / found[0][0]:.2f}"
-                rows.append([name, meters, found[1][2], *cells, ratio, answered])
+    meters = {"dissertation's": dissertation_site, "example's": example_site}
     header = ["Feeder", "Meters", "Zones", "Central", "Decentralised", "Local"]
     header += ["Decentralised over central (target 1.25)", "Answered, at least"]
-    print_table("Mean squared load error (most inputs of a zone)", header, rows)
+    with tempfile.TemporaryDirectory() as folder:
+        rows = (
+            [name, whose, *row(make(name, folder))]
+            for name in parser.parse_args().feeders
+            for whose, make in meters.items()
+        )
+        print_table("Mean squared load error (most inputs of a zone)", header, rows)
 
 
 if __name__ == "__main__":

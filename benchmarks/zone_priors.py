@@ -22,7 +22,7 @@ from benchmarks.learning.frames import (
 from voltloop.simulation import synthetic_days
 from voltloop.site import load_site
 
-DAYS = range(3, 365, 9)
+DAYS = range(3, 364, 9)
 PLANTS = 8  # each with its own errors in the impedances
 
 
@@ -37,16 +37,16 @@ def conditions(site, frames):
             for snapshot in snapshots(site, profile, seed=seed, **options)
         ]
 
-    def measured(own_classes=False, **errors):
+    def measured(customer_kw=None, **errors):
         for k in range(PLANTS):
-            days = measured_days(site, DAYS[k::PLANTS], own_classes=own_classes)
+            days = measured_days(site, DAYS[k::PLANTS], customer_kw=customer_kw)
             yield with_load_errors(site, some_steps(days, frames // PLANTS), seed=k, **errors)
 
     synthetic = [some_steps(d, frames // PLANTS) for d in synthetic_days(site, PLANTS, seed=99)]
     yield "Synthetic days, exact model", on_plants(synthetic, impedance_error=0.0)
     yield "Measured days", (field := on_plants(measured(own=0.15)))
     yield "Half of the load error common", on_plants(measured(own=0.15, common=0.15))
-    yield "Each load a recorded customer", on_plants(measured(own_classes=True, own=0.0))
+    yield "Each load a recorded customer", on_plants(measured(customer_kw=np.inf, own=0.0))
 
     meters = list(dict.fromkeys(point.meter for point in site.points))
     for name, silent in (("Odd", meters[::2]), ("Even", meters[1::2])):

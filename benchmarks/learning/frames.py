@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from functools import cache
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from voltloop_services.runtime.pipeline import Pipeline
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 START = datetime(2026, 1, 1, tzinfo=UTC)
 STEPS_A_DAY = 96
+YEAR = 364 * STEPS_A_DAY
 CLASSES = ("H0-A", "H0-B", "H0-C", "G0-A", "G1-A", "G2-A", "G3-A", "G4-A", "L0-A")
 
 
@@ -27,20 +29,22 @@ class Snapshot:
     load_kva: dict[str, complex]
 
 
-def measured_days(site, days, *, own_classes=False):
+def measured_days(site, days, *, customer_kw=None):
     """Days of the year at 15 minutes: the measured PV system, and the measured LV grid's load.
 
-    With `own_classes`, each load instead follows one of nine recorded customers, from a week of
-    its own, so that two households do not boil their kettles together.
+    With `customer_kw`, each load is instead a customer for each so many kW of its rating, or just
+    one. They follow one of nine recorded shapes, each from a week of its own.
     """
     load, sun = _year("load_15min_year.csv"), _year("pv_15min_year.csv")["ac_power"].fillna(0.0)
     steps = np.concatenate([np.arange(STEPS_A_DAY) + STEPS_A_DAY * day for day in days])
     times = tuple(START + timedelta(minutes=15 * step) for step in steps.tolist())
     overrides_kw = {}
-    for k, device in enumerate(site.feeder.loads if own_classes else ()):
+    for k, device in enumerate(site.feeder.loads if customer_kw else ()):
         shape = load[CLASSES[k % len(CLASSES)]].to_numpy()
-        shifted = np.roll(shape, 7 * STEPS_A_DAY * (k // len(CLASSES)))
-        overrides_kw[device.name] = device.rated_kw * shifted[steps] / np.quantile(shape, 0.99)
+        weeks = k // len(CLASSES) + np.arange(max(round(device.rated_kw / customer_kw), 1))
+        # Whole fortnights, so that odd and even weeks stay apart.
+        shape = np.mean([np.roll(shape[:YEAR], 14 * STEPS_A_DAY * n) for n in weeks], axis=0)
+        overrides_kw[device.name] = device.rated_kw * shape[steps] / np.quantile(shape, 0.99)
     grid = load["lv_semiurb4"].to_numpy()
     sun = np.maximum(sun.to_numpy() / sun.max(), 0.0)
     return Profile(times, grid[steps] / grid.max(), sun[steps], overrides_kw)
@@ -105,7 +109,7 @@ def through_services(site, taken, services=("zone-estimator", "refiner")):
 
 def print_table(title, header, rows):
     print(f"\n{title}\n")
-    for row in (header, ["---"] * len(header), *rows):
+    for row in chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
 
 

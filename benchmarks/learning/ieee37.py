@@ -38,7 +38,6 @@ class SetUp(NamedTuple):
 
 CHAPTER_3 = SetUp("Ch. 3", ("701", "704", "709", "734"), 1e-2)
 CHAPTER_4A = SetUp("Ch. 4 A", ("702", "709", "720", "727", "734"), math.sqrt(1e-3))
-CHAPTER_4B = SetUp("Ch. 4 B", CHAPTER_3.pmus, math.sqrt(1e-3))
 
 
 def paper_site(set_up, folder):
@@ -46,7 +45,9 @@ def paper_site(set_up, folder):
     master = Path(folder) / "ieee37.dss"
     master.write_text("\n".join(_model()) + "\n")
     feeder = import_opendss(master)
-    points = []
+    # The papers' angles are from the substation's, where Voltloop lets the PMUs' reference turn.
+    points = [Point("reference", "v_angle", "bus.sourcebus", "a", 1e-3)]
+    points += [Point(f"{r.name}.tap", "tap", r.name) for r in feeder.regulators]
     for bus in set_up.pmus:
         for phase in "abc":
             at, angle_sigma = f"bus.{bus}", math.degrees(PMU_SIGMA_PU)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
+from datetime import datetime, timedelta
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from voltloop_services.runtime.service import Service
 __all__ = ["ZoneEstimator", "parse_zones"]
 
 STALE_SIGMA_FACTOR = 2.0  # networks know the meters' own noise only, so a worse value is left out
+LASTING = timedelta(minutes=15)
 UNTRAINED = "The site has no trained networks, so it runs without zones. Run `voltloop train`."
 
 
@@ -43,6 +45,7 @@ class ZoneEstimator(Service):
         self._zone_count = len(trained)
         self._zones = [zone for zone in trained if zones is None or zone.number in zones]
         self._has_spoken = False
+        self._abstaining_since: dict[int, datetime] = {}
 
     def handle(self, message: Message) -> Sequence[Message]:
         assert isinstance(message, Frame)
@@ -50,12 +53,13 @@ class ZoneEstimator(Service):
         if old := {p for p, factor in message.sigma_factor.items() if factor > STALE_SIGMA_FACTOR}:
             values = {point: value for point, value in values.items() if point not in old}
         estimates = [self._estimate(zone, values, message) for zone in self._zones]
-        return estimates if self._has_spoken else [*self._state_of_weights(message), *estimates]
+        alarms = [] if self._has_spoken else self._state_of_weights(message)
+        for estimate in estimates:
+            alarms += self._state_of_zone(estimate)
+        return [*alarms, *estimates]
 
     def _estimate(self, zone: Zone, values: Mapping[str, float], frame: Frame) -> ZoneEstimate:
         result = zone.estimate(values)
-        if result.abstained:
-            self.counts["zone-abstained"] += 1
         return ZoneEstimate(
             feeder=self.feeder_id,
             time=frame.time,
@@ -73,6 +77,21 @@ class ZoneEstimator(Service):
             lacked=list(result.lacked),
             abstained=result.abstained,
         )
+
+    def _state_of_zone(self, estimate: ZoneEstimate) -> list[Message]:
+        """A lost reading makes a zone abstain for a frame. A person should hear if it lasts."""
+        time, subject = estimate.time, f"zone {estimate.zone}"
+        if not estimate.abstained:
+            self._abstaining_since.pop(estimate.zone, None)
+            return self.alarms.clear(time, "zone-abstaining", subject=subject)
+        self.counts["zone-abstained"] += 1
+        if time - self._abstaining_since.setdefault(estimate.zone, time) < LASTING:
+            return []
+        text = (
+            f"Zone {estimate.zone} gives no estimates: {estimate.abstained}. The refiner goes on "
+            "without it. If the feeder has changed for good, run `voltloop train` again."
+        )
+        return self.alarms.raise_(time, "zone-abstaining", text, subject=subject, severity="info")
 
     def _state_of_weights(self, frame: Frame) -> list[Message]:
         """Raise the alarm that applies, and clear one that stood before a restart."""

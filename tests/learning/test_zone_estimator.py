@@ -124,6 +124,13 @@ def test_a_zone_without_readings_abstains_but_answers(site, service):
     }
 
 
+def test_a_lasting_abstention_raises_an_alarm_until_the_zone_answers(site, values):
+    service = ZoneEstimator(site, zones=[1])
+    frames = [frame(site, {}, 0), frame(site, {}, 14), frame(site, {}, 15), frame(site, values, 16)]
+    states = [[m.state for m in service.handle(f) if isinstance(m, Alarm)] for f in frames]
+    assert states == [[], [], ["raised"], ["cleared"]]
+
+
 def test_a_stale_value_is_left_out_and_named(site, service, values):
     stale = service.handle(frame(site, values | {"sub.pa": 1.0}, sigma_factor={"sub.pa": 7.0}))
     absent = {point: value for point, value in values.items() if point != "sub.pa"}

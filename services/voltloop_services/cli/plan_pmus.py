@@ -20,7 +20,7 @@ __all__ = ["command"]
 
 def command(
     site: SiteArgument,
-    count: Annotated[int, typer.Option(min=1, help="How many PMUs to place.")],
+    count: Annotated[int, typer.Option(min=1, max=500, help="How many PMUs to place.")],
     keep_existing: Annotated[
         bool, typer.Option("--keep-existing", help="Add to the PMUs in the site's point list.")
     ] = False,
@@ -36,7 +36,7 @@ def command(
     if best.method == "greedy":
         warn("The feeder has a loop, so only the greedy placement is given.")
     if len(best.buses) < count:
-        warn(f"Only {len(best.buses)} PMUs are placed: more would not cut the feeder further.")
+        warn(f"Placed {len(best.buses)} of {count}: no further PMU would cut the feeder.")
     if as_json:
         each = {p.method: {"buses": p.buses, "diameter": p.diameter} for p in placements}
         print_json(asdict(best) | each)
@@ -51,4 +51,4 @@ def command(
 
 
 def _listed(buses: tuple[str, ...]) -> str:
-    return printable(", ".join(buses))
+    return printable(", ".join(buses)) or "none"

@@ -19,7 +19,7 @@ AS_LIKELY = 9.0  # suspects that explain as much chi-square, but for this, canno
 MISFIT = 0.1  # or but for this share of it, since the Gaussian's own misfit grows with the error
 CHANCE = 2.0  # chi-square that each further input of a suspect group is expected to explain
 MAX_SUSPECT_ROUNDS = 5
-MAX_PATTERNS = 16
+MAX_PATTERNS = 6
 
 
 class Gaps:
