@@ -146,7 +146,7 @@ def run(site, opf, seed, steps=range(STEPS)):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=10, help="how many times the day is run")
+    parser.add_argument("--draws", type=int, default=6, help="how many times the day is run")
     draws, site = parser.parse_args().draws, study_site()
     print("| Margin | Worst node inside (target 95%) | Steps with every node inside", end=" ")
     print("| Worst excess, pu | Curtailed, kWh a day | Of available |")

@@ -74,6 +74,14 @@ def test_culprits_are_ranked_and_in_engineering_units(tmp_path):
     assert (line.unit, line.amount) == ("MVA", pytest.approx(100 * line.amount_pu))
 
 
+def test_a_demand_that_no_power_flow_can_carry_is_named(tmp_path):
+    path = written(tmp_path, RING, ("1	40	10", "1	4000	2000"))
+    result = solve_case_opf(path)
+    worst = next(culprit for culprit in result.culprits if culprit.constraint == "balance")
+    assert (result.status, worst.at, worst.unit) == ("infeasible", "bus.5", "MVA")
+    assert worst.amount == pytest.approx(100 * audit(path, result)[1])
+
+
 def test_a_load_that_is_cut_off_is_listed(tmp_path):
     opened = [("0.98	-2	1", "0.98	-2	0"), ("0	1	-2.5", "0	0	-2.5")]
     result = solve_case_opf(written(tmp_path, RING, *opened))

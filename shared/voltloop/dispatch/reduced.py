@@ -151,6 +151,28 @@ def first_point(program: Program, guess: FloatArray) -> Point | None:
     return None
 
 
+def nearest_to_a_flow(program: Program) -> FloatArray:
+    """Where no power flow exists: the point whose equations miss by the least sum of squares."""
+    from scipy.optimize import least_squares
+
+    structure, z = program.structure, program.start.copy()
+    size, unknowns = structure.equations.size, slice(1, structure.controls.stop)
+
+    def mismatch(values: FloatArray) -> FloatArray:
+        z[unknowns] = values
+        return structure.equations(z)
+
+    def slopes(values: FloatArray) -> SparseMatrix:
+        z[unknowns] = values
+        return jacobian_matrix(program, kernels.differentiate(structure.terms, z))[:size]
+
+    free = np.full(size, np.inf)
+    bounds = np.append(-free, program.lower), np.append(free, program.upper + 1e-12)
+    start = np.clip(z[unknowns], *bounds)
+    z[unknowns] = least_squares(mismatch, start, slopes, bounds, x_scale="jac", max_nfev=100).x
+    return z
+
+
 def _least_step(tangent: Tangent) -> FloatArray:
     """A Newton step in states and controls together, as short as the controls' room allows."""
     program, z = tangent.program, tangent.z

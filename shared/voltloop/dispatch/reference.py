@@ -36,15 +36,15 @@ def solve_by_restrictions(program: Program, *, starts: int = 1, seed: int = 0) -
         cause = f"is for at most {MAX_UNKNOWNS} variables, and this problem has {unknowns}."
         raise InputError("The reference method", cause, "Use the default method.")
     restriction = _Restriction(program)
-    found = [_search(program, restriction, program.start.copy())]
+    found = [_search(program, restriction, program.start.copy(), MAX_ITERATIONS)]
     for attempt in range(1, starts):
         guess = random_start(program, np.random.default_rng([seed, attempt]))
-        found.append(_search(program, restriction, guess))
+        found.append(_search(program, restriction, guess, MAX_ITERATIONS // 6))
     optima = [solution for solution in found if solution.status == "optimal"]
     return min(optima, key=lambda solution: solution.cost) if optima else found[0]
 
 
-def _search(program: Program, restriction: "_Restriction", z: FloatArray) -> Solution:
+def _search(program: Program, restriction: "_Restriction", z: FloatArray, most: int) -> Solution:
     """Iterates need not be power flows: the slacks close the equations as they do the limits."""
     structure = program.structure
     z[structure.controls] = program.within_region(z[structure.controls])
@@ -52,7 +52,7 @@ def _search(program: Program, restriction: "_Restriction", z: FloatArray) -> Sol
     trace: list[tuple[float, float]] = []
 
     def advance(prices: FloatArray, cost_weight: float) -> bool:
-        if len(trace) >= MAX_ITERATIONS or not restriction.solve(z, prices, cost_weight):
+        if len(trace) >= most or not restriction.solve(z, prices, cost_weight):
             return False
         z[1 : structure.controls.stop] += restriction.move.value
         kernels.follow(program.followers, z)

@@ -24,7 +24,7 @@ Margin = Literal["sigma", "theorem", "none"]
 class Culprit:
     """A limit that is not met, and by how much."""
 
-    constraint: str  # such as v_min, i_max, s_max, q_max or angle_max
+    constraint: str  # such as v_min, i_max, s_max, q_max, angle_max or balance
     at: str
     amount: float  # in `unit`
     unit: str
