@@ -16,7 +16,7 @@ from voltloop.site import Site
 
 __all__: list[str] = []
 
-MARGIN_PRICE = 0.3  # of the objective, for a voltage that uses up its margin for uncertainty
+MARGIN_PRICE = 0.15  # of the objective, for a voltage that uses up its margin for uncertainty
 NARROWEST_MARGIN_PU = 5e-4  # at this price a binding limit gives way by about 1e-5 pu
 SWING_PRICE = 2e3  # for each pu squared, of a limit that only a jump of the sun would break
 INSIDE_PU = 2e-4  # aim this far inside the band, which more than covers that remainder
