@@ -23,7 +23,6 @@ LEVEL_SLOTS = 12
 LEAST_SWING = 0.3  # of the forecast's, in the slot at hand
 LEAST_HOURS = 0.25  # a move outlasts the end of a slot, so that end must not count for nothing
 SCATTER_SIGMAS = 1.4
-SIGMA_SHARE = 1.0
 
 
 def rest_of_day(
@@ -49,7 +48,7 @@ def rest_of_day(
         other_kva = _loads(site, forecast, seen, present, first, kept)
         load_doubt = np.maximum(np.sqrt(1.0 - kept**2), LEAST_SWING)
         low_pu, _ = voltage_band_pu(site.settings, present.sigma_pu)
-        margin_pu = np.hypot(margin_pu, SIGMA_SHARE * (low_pu - site.settings.v_min_pu))
+        margin_pu = np.hypot(margin_pu, low_pu - site.settings.v_min_pu)
     load_swings = np.hypot(load_swing * load_doubt, SCATTER_SIGMAS * seen.load_variance**0.5)
     factors = 1.0 + np.outer([0.0, -1.0, 1.0], load_swings)
     return Outlook(

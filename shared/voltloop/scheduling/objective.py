@@ -38,6 +38,7 @@ class Objective:
     cases: Cases
     groups: Groups
     prices: Prices
+    at_limit: float = AT_LIMIT
     limit_price: float = LIMIT_PRICE
     scarcity: FloatArray | float = 1.0  # multiplies the price of each device's operations
 
@@ -64,7 +65,7 @@ class Objective:
         sizes = np.tile([len(group) for group in self.groups.voltages], 2)
         weights = np.maximum(sizes / sizes.mean(), 1.0)
         return np.asarray(
-            AT_LIMIT * weights / np.maximum(self.edge_margin_pu, LEAST_MARGIN_PU) ** 2
+            self.at_limit * weights / np.maximum(self.edge_margin_pu, LEAST_MARGIN_PU) ** 2
         )
 
     @cached_property

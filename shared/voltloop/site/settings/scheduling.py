@@ -24,7 +24,7 @@ class SchedulingSettings(Section):
     """Whether the single-phase regulators of a bank share one tap."""
     fixed: tuple[str, ...] = ()
     """Regulators and capacitors that are never commanded, such as `capacitor.c848`."""
-    voltage_weight: float = Field(default=0.2, ge=0, le=1)
+    voltage_weight: float = Field(default=0.05, ge=0, le=1)
     """Weight of voltage deviation in the objective. Losses get the rest."""
     tap_step_price: float = Field(default=0.05, ge=0, le=1000)
     """What a step must save to be made: 0.05 is 5% of the best objective for one hour."""
