@@ -16,11 +16,13 @@ from playwright.sync_api import sync_playwright
 
 from tests.simulation.reference_sites import initialised
 from tests.support import REFERENCE_FEEDERS, program, reference_data, voltloop
+from tests.web.browser import PATIENCE_MS
 
 PROTOTYPE = {"local": (662, 831, 1296), "ieee1547": (352, 624, 977)}
 MEASURES = ("violation_node_minutes", "tap_steps", "losses_kwh")
 CLOUDY_HOUR = slice(13 * 60, 14 * 60, 4)
-REDRAWS = 10
+REDRAWS = 8
+CLOCK = "document.getElementById('clock').textContent"  # set last, when a moment is drawn
 
 
 def _simulate(*arguments: object) -> tuple[dict[str, dict[str, float]], float, float]:
@@ -67,14 +69,16 @@ def page_speed(reports: list[Path]) -> None:
         browser = playwright.chromium.launch(executable_path=program("chromium"))
         for report in reports:
             page = browser.new_page(viewport={"width": 1440, "height": 1000})
-            page.goto(report.as_uri(), timeout=0)
-            page.wait_for_function("() => document.getElementById('clock').textContent", timeout=0)
+            page.set_default_timeout(PATIENCE_MS)
+            page.goto(report.as_uri())
+            page.wait_for_function(f"() => {CLOCK}")
             devtools = page.context.new_cdp_session(page)
             devtools.send("Performance.enable", {"timeDomain": "threadTicks"})
-            busy_s = []
-            for moment in range(REDRAWS):
+            busy_s, start = [], int(page.locator("#slider").input_value())
+            for moment in [k for k in range(REDRAWS + 1) if k != start]:
+                shown = page.locator("#clock").inner_text()
                 page.locator("#slider").fill(str(moment))
-                page.wait_for_timeout(1000)
+                page.wait_for_function(f"(shown) => {CLOCK} !== shown", arg=shown, polling=200)
                 metrics = devtools.send("Performance.getMetrics")["metrics"]
                 busy_s += [m["value"] for m in metrics if m["name"] == "TaskDuration"]
             redraw_s = statistics.median(b - a for a, b in pairwise(busy_s))
