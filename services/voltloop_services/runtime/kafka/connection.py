@@ -120,8 +120,10 @@ class Connection:
         if _is_refusal(error):
             fix = "Check VOLTLOOP_KAFKA_USERNAME, _PASSWORD and _MECHANISM, and the user's ACLs."
             return InputError(self.address, f"refuses the login ({type(error).__name__}).", fix)
-        fix = "Check the address, and that VOLTLOOP_KAFKA_PROTOCOL is the listener's"
-        fix += " and VOLTLOOP_KAFKA_CA_FILE signed its certificate." if self.tls else "."
+        # aiokafka reports a bad certificate or login as it does a closed port.
+        suspects = ["PROTOCOL", *["CA_FILE"] * bool(self.tls)]
+        suspects += ["USERNAME", "PASSWORD", "MECHANISM"] * ("SASL" in self.protocol)
+        fix = f"Check the address, and VOLTLOOP_KAFKA_{', _'.join(suspects)}."
         return InputError(self.address, f"no Kafka broker answers over {self.protocol}.", fix)
 
 
