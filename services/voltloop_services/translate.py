@@ -86,7 +86,7 @@ def to_estimate(
 def _voltages(feeder: Feeder, result: StateEstimate) -> dict[str, Any]:
     state, judged = result.state, feeder.judged
     v_pu = result.v_pu
-    fields = {
+    fields: dict[str, Any] = {
         "nodes": feeder.nodes,
         "v_pu": _column(v_pu, 8),
         "angle_deg": _column(result.angle_deg, 6),

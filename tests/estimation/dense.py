@@ -97,6 +97,8 @@ class DenseReference:
             else:
                 mean, sigma, shared = -0.5 * device.rating_kva, device.rating_kva * (1 + 1j), 0j
                 between = constants.INVERTER_LEG_SIGMA * device.rating_kva / len(legs)
+            if device.kind == "pvsystem" and len(legs) == 1:
+                continue  # its own two points leave nothing to a prior
             error, differences = legs.sum(axis=0) - mean, helmert(len(legs)) @ legs / between
             found += [error.real / sigma.real - shared.real, error.imag / sigma.imag - shared.imag]
             found += [differences.real, differences.imag]

@@ -12,30 +12,31 @@ def system(request):
     edges = [(k, int(random.integers(k))) for k in range(1, size)] + [(3, 20), (7, 15), (0, 24)]
     place, pattern = ldl.plan(edges, [0] * size, {})
     dense = np.zeros((size, 4, size, 4))
-    for first, second in place[np.array(edges)]:
+    for first, second in place[np.array(edges[:-1])]:  # the last stays zero
         dense[first, :, second] = random.normal(size=(4, 4))
     dense += dense.transpose(2, 3, 0, 1)
     for k in range(size):  # zeros on the diagonal, so that a block needs pivoting
         dense[k, :, k] = 9 * np.eye(4)[[2, 3, 0, 1]]
     rows = np.append(np.arange(size), np.repeat(np.arange(size), np.diff(pattern.start)))
-    factor = np.ascontiguousarray(dense[rows, :, pattern.column])
+    factor = ldl.Factor.on(pattern)
+    factor.blocks[:] = dense[rows, :, pattern.column]
     ldl.factorise(pattern, factor)
     return pattern, factor, dense.reshape(4 * size, -1), rows
 
 
 def test_solution_equals_a_dense_solve(system):
-    pattern, factor, dense, _ = system
+    _, factor, dense, _ = system
     right = np.random.default_rng(0).normal(size=(len(dense) // 4, 4))
     expected = np.linalg.solve(dense, right.ravel())
-    ldl.solve(pattern, factor, right)
+    ldl.solve(factor, right)
     np.testing.assert_allclose(right.ravel(), expected, atol=1e-11)
 
 
 def test_selected_inverse_equals_the_dense_inverse_on_the_pattern(system):
     pattern, factor, dense, rows = system
     size = len(dense) // 4
-    inverse = np.empty_like(factor)
-    ldl.select_inverse(pattern, factor, inverse)
+    inverse = np.empty_like(factor.blocks)
+    ldl.select_inverse(pattern, factor.blocks, inverse)
     expected = np.linalg.inv(dense).reshape(size, 4, size, 4)[rows, :, pattern.column]
     np.testing.assert_allclose(inverse, expected, atol=1e-11)
 

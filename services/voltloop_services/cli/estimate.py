@@ -42,6 +42,8 @@ def command(
     from voltloop_services.forecast_messages import to_forecast
 
     loaded = load_site(site, tables=tables)
+    for warning in (*loaded.feeder.warnings, *loaded.warnings):
+        warn(warning)
     history = []
     if forecast is not None:
         profile = read_profile(forecast, loaded)
@@ -57,7 +59,7 @@ def command(
         _print_json(estimates)
     else:
         print_csv(HEADER, (row for estimate in estimates for row in report.rows(estimate)))
-    report.close(str(readings))
+    report.close(readings, forecast)
 
 
 def _published(
@@ -77,13 +79,14 @@ def _published(
 class _Report:
     def __init__(self, site: "Site") -> None:
         self._zone = site.zone
-        self._frames = self._warnings = 0
+        self._frames = self._unforecast = self._warnings = 0
         self._failed: list[str] = []
 
     def estimates(self, messages: Iterable[Message]) -> Iterator[Estimate]:
         for message in messages:
             if isinstance(message, Estimate):
                 self._frames += 1
+                self._unforecast += "forecast" in message.lacked
                 if message.status == "not-converged":
                     self._failed.append(self._time(message))
                 yield message
@@ -101,14 +104,16 @@ class _Report:
         columns = (estimate.nodes, estimate.v_pu, estimate.angle_deg, estimate.sigma_pu)
         return ((time, *row) for row in zip(*columns, strict=True))
 
-    def close(self, file: str) -> None:
+    def close(self, readings: Path, forecast: Path | None) -> None:
+        if forecast is not None and self._unforecast:
+            warn(f"{forecast} does not cover {self._unforecast} of {self._frames} frames.")
         if self._warnings > MOST_WARNINGS:
             warn(
                 f"{self._warnings - MOST_WARNINGS} more alarms; --json names every rejected point."
             )
         if not self._frames:
             raise InputError(
-                file, "has no reading that can be used.", "Check its times and values."
+                str(readings), "has no reading that can be used.", "Check its times and values."
             )
         if self._failed:
             raise SolveError(

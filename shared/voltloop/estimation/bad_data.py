@@ -15,18 +15,23 @@ from voltloop.estimation import groups
 from voltloop.estimation.kernels import bare_kernel
 from voltloop.estimation.prior_rows import SURE_TAP_SIGMA
 from voltloop.estimation.problem import Problem
-from voltloop.estimation.rejections import STUCK_AFTER_REPEATS, Rejections, fitting_factor
+from voltloop.estimation.rejections import (
+    AGREES_WITHIN,
+    STUCK_AFTER_REPEATS,
+    Rejections,
+    fitting_factor,
+)
 from voltloop.grid import BASE_KVA
 
 __all__: list[str] = []
 
 MOST_ROUNDS = 40
-AGREES_WITHIN = 3.0  # sigmas
 INDISTINCT = 9.0  # explanations this close in chi-square cannot be told apart
 FAVOUR = 4.0  # for an explanation that is more often the true one
 STRAY_RATINGS = 2.0  # how far one load may surprise
 STRAY_SIGMAS = 6.0
 STRAY_STEPS = 12.0
+LEAST_POINT_REDUNDANCY = 1e-4  # below it, an old factor's error would look like the point's
 INCONSISTENT_MULTIPLE = 4.0  # of the chi-square limit: sigmas understated twofold still pass
 
 
@@ -43,7 +48,7 @@ class Inquiry:
     def __init__(self, problem: Problem, rejections: Rejections) -> None:
         self._problem, self._rejections = problem, rejections
         feeder, rate = problem.site.feeder, problem.site.settings.estimation.false_alarm_rate
-        self._switchable = [device.name for device in (*feeder.regulators, *feeder.capacitors)]
+        self._switchable = [*feeder.regulator_index, *(unit.name for unit in feeder.capacitors)]
         tests = problem.points.count + len(self._switchable)
         self.threshold = float(ndtri(0.5 * rate / max(tests, 10))) ** 2
         self._cost_limits: list[float] = chdtri(
@@ -59,7 +64,9 @@ class Inquiry:
         solver = self._problem.solver
         if solver.cost > self.cost_limit():
             return True
-        largest = _largest_square(solver.work.settled, solver.rows.weight, solver.redundancy)
+        largest = _largest_square(
+            solver.work.settled, solver.rows.weight, solver.redundancy, self._problem.points.count
+        )
         return largest > self.threshold
 
     def is_inconsistent(self) -> bool:
@@ -188,7 +195,7 @@ class Inquiry:
         )
 
     def _is_excused(self, row: int) -> bool:
-        """Whether loads and lines that are less well known account for a row. If so they stay so."""
+        """Whether wider sigmas of loads and lines account for a row. If so, they stay wide."""
         problem = self._problem
         is_doubtful = row < problem.points.count and problem.points.sample.doubtful[row]
         if not problem.warm or problem.prior_rows.loosened or is_doubtful:
@@ -235,8 +242,11 @@ class Inquiry:
 
 
 @bare_kernel
-def _largest_square(settled: FloatArray, weight: FloatArray, redundancy: FloatArray) -> float:
+def _largest_square(
+    settled: FloatArray, weight: FloatArray, redundancy: FloatArray, points: int
+) -> float:
     largest = 0.0
     for r in range(len(settled)):
-        largest = max(largest, settled[r] ** 2 * weight[r] / redundancy[r])
+        least = LEAST_POINT_REDUNDANCY if r < points else 0.0
+        largest = max(largest, settled[r] ** 2 * weight[r] / max(redundancy[r], least))
     return largest

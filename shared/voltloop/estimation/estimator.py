@@ -141,7 +141,7 @@ class Estimator:
             problem.begin(starts)
         else:
             if len(problem.points.angles):
-                problem.points.turn_to_angles(solver, solver.x)
+                problem.points.turn_to_angles(solver.rows, solver.x)
             if starts != () and solver.cost_at(solver.x) > JUMPED_COST * problem.used:
                 problem.begin(starts)
 
@@ -174,7 +174,8 @@ class Estimator:
         available_kw = NO_INVERTERS
         if len(made_kva):
             available_kw = sun.available_kw(made_kva, problem.priors.forecast_kva, limit_kw)
-        rejected = (*self._rejections.close_frame(), *problem.book.impossible, *sun.impossible)
+        left_out = self._rejections.close_frame() if self._rejections.cases else ()
+        rejected = (*left_out, *problem.book.impossible, *sun.impossible)
         mismatches = problem.book.mismatches
         sigma_pu = solver.judged_sigma_pu
         return StateEstimate(

@@ -14,14 +14,15 @@ import numpy as np
 
 from voltloop.arrays import ComplexArray, FloatArray
 from voltloop.estimation import ldl
-from voltloop.estimation.kernels import bare_kernel, dot, scaled
-from voltloop.estimation.model import MAGNITUDE, PART, Constraints, Indices, Rows, Terms
+from voltloop.estimation.kernels import bare_kernel, dot, helper, scaled, span, wide
+from voltloop.estimation.model import IDLE, MAGNITUDE, PART, Constraints, Indices, Rows, Terms
 
 __all__: list[str] = []
 
 TOLERANCE_PU = 1e-6
-CURVATURE_TOLERANCE = 0.01  # of the cost
+CURVATURE_TOLERANCE = 1e-5  # of the cost, for each row
 SLOWEST_SHRINKING = 0.6
+MOST_STEPS = 12
 NO_DIRECTION_PU = 1e-9  # a phasor this small has no angle, and its magnitude no slope
 
 
@@ -35,15 +36,15 @@ class Tangent(NamedTuple):
 
 
 class Work(NamedTuple):
-    """What `evaluate` leaves behind."""
+    """What `evaluate` and `find_step` leave behind."""
 
     residual: FloatArray  # z - h(x)
     settled: FloatArray  # what the last step was to leave of it: mu / w
     slope: ComplexArray
-    sums: ComplexArray  # for each: S, dS of the last step, and its share of r - mu and of mu
+    pull: ComplexArray  # on each sum: from `r - mu` by the old slopes, then from `mu` by the new
+    right: ComplexArray  # the right-hand side
     step: ComplexArray
-    right: ComplexArray
-    right_blocks: FloatArray  # the same memory, as `ldl` reads it
+    step_blocks: FloatArray  # the same memory, as `ldl` reads it
 
 
 @bare_kernel
@@ -51,71 +52,93 @@ def evaluate(
     terms: Terms, rows: Rows, x: ComplexArray, tangent: Tangent, work: Work, stepped: bool
 ) -> tuple[float, float]:
     """The cost at `x`, and the part of it that the last step's linear model did not foresee."""
-    residual, settled, slope, sums, step, right, _ = work
+    residual, settled, slope, pull, right, step, _ = work
     x0 = tangent.x
-    sums.fill(0.0)
-    right.fill(0.0)
-    for t in range(len(terms.sum)):
-        a, b, c, total = terms.node[t], terms.reference[t], terms.current[t], terms.sum[t]
-        sums[total, 0] += scaled(terms.coefficient[t], (x[a] - x[b]) * x[c].conjugate())
-        change = (step[a] - step[b]) * x0[c].conjugate() + (x0[a] - x0[b]) * step[c].conjugate()
-        sums[total, 1] += scaled(terms.coefficient[t], change)
-
+    for slot in range(len(right)):
+        right[slot] = 0.0
     cost = unforeseen = 0.0
-    for r in range(len(rows.sum)):
-        total, factor, weight = rows.sum[r], rows.factor[r], rows.weight[r]
-        value, g = sums[total, 0], rows.direction[r]
-        miss = rows.target[r] - dot(rows.gain[r], x[factor])
-        if rows.kind[r] == PART:
-            miss -= dot(g, value)
-        elif dot(value, value) < NO_DIRECTION_PU**2:
-            g, miss = 0j, miss if rows.kind[r] == MAGNITUDE else 0.0
-        elif rows.kind[r] == MAGNITUDE:
-            size = math.sqrt(dot(value, value))
-            g, miss = scaled(1.0 / size, value), miss - size
-        else:
-            g = scaled(1.0 / dot(value, value), 1j * value)
-            miss -= math.atan2(value.imag, value.real)
-            miss -= math.tau * np.rint(miss / math.tau)
-        g0, gain0 = tangent.slope[r], tangent.gain[r]
-        left = residual[r] - dot(g0, sums[total, 1]) - dot(gain0, step[factor]) if stepped else 0.0
-        residual[r], settled[r], slope[r] = miss, left, g
-        mu, rest = weight * left, weight * (miss - left)
-        sums[total, 2] += scaled(rest, g0)
-        sums[total, 3] += scaled(mu, g)
-        right[factor] += scaled(rest, gain0) + scaled(mu, rows.gain[r])
-        cost += weight * miss * miss
-        unforeseen += rest * (miss - left)
+    for k in range(len(terms.start) - 1):
+        value = change = old_pull = new_pull = 0j
+        for t in span(terms.start[k], terms.start[k + 1]):
+            a, b, c = terms.node[t], terms.reference[t], terms.current[t]
+            value += scaled(terms.coefficient[t], (x[a] - x[b]) * x[c].conjugate())
+            if stepped:
+                moved = (step[a] - step[b]) * x0[c].conjugate()
+                change += scaled(
+                    terms.coefficient[t], moved + (x0[a] - x0[b]) * step[c].conjugate()
+                )
+        for place in span(terms.row_start[k], terms.row_start[k + 1]):
+            r = terms.row[place]
+            if rows.kind[r] == IDLE:
+                continue
+            factor, gain, gain0 = rows.factor[r], rows.gain[r], tangent.gain[r]
+            has_factor = dot(gain, gain) + dot(gain0, gain0) > 0.0
+            target = rows.target[r] - dot(gain, x[factor]) if has_factor else rows.target[r]
+            g, miss = _slope_and_miss(rows.kind[r], rows.direction[r], value, target)
+            g0, left = tangent.slope[r], 0.0
+            if stepped:
+                left = (
+                    residual[r]
+                    - dot(g0, change)
+                    - (dot(gain0, step[factor]) if has_factor else 0.0)
+                )
+            residual[r], settled[r], slope[r] = miss, left, g
+            mu, rest = rows.weight[r] * left, rows.weight[r] * (miss - left)
+            old_pull += scaled(rest, g0)
+            new_pull += scaled(mu, g)
+            if has_factor:
+                right[factor] += scaled(rest, gain0) + scaled(mu, gain)
+            cost += (mu + rest) * miss
+            unforeseen += rest * (miss - left)
+        pull[2 * k], pull[2 * k + 1] = old_pull, new_pull
     return cost, unforeseen
+
+
+@helper
+def _slope_and_miss(
+    kind: int, direction: complex, value: complex, target: float
+) -> tuple[complex, float]:
+    if kind == PART:
+        return direction, target - dot(direction, value)
+    square = dot(value, value)
+    if square < NO_DIRECTION_PU**2:
+        return 0j, target if kind == MAGNITUDE else 0.0
+    if kind == MAGNITUDE:
+        return scaled(1.0 / math.sqrt(square), value), target - math.sqrt(square)
+    miss = target - math.atan2(value.imag, value.real)
+    return scaled(1.0 / square, 1j * value), miss - math.tau * np.rint(miss / math.tau)
 
 
 @bare_kernel
 def find_step(
     terms: Terms,
     constraints: Constraints,
-    pattern: ldl.Pattern,
-    factor: FloatArray,
+    factor: ldl.Factor,
     x: ComplexArray,
     tangent: Tangent,
     work: Work,
     restore: bool,
 ) -> None:
     """Solve for `work.step`, after `evaluate`. With `restore`, it also makes `A x` zero."""
-    sums, right, x0 = work.sums, work.right, tangent.x
-    for t in range(len(terms.sum)):
-        a, b, c = terms.node[t], terms.reference[t], terms.current[t]
-        old = scaled(terms.coefficient[t], sums[terms.sum[t], 2])
-        new = scaled(terms.coefficient[t], sums[terms.sum[t], 3])
-        pull = old * x0[c] + new * x[c]
-        right[a] += pull
-        right[b] -= pull
-        right[c] += old.conjugate() * (x0[a] - x0[b]) + new.conjugate() * (x[a] - x[b])
+    step, x0, constants = work.step, tangent.x, len(x) - 2
+    for slot in range(len(x)):
+        step[slot] = work.right[slot]
+    for k in range(len(terms.start) - 1):
+        for t in span(terms.start[k], terms.start[k + 1]):
+            a, b, c = terms.node[t], terms.reference[t], terms.current[t]
+            old = scaled(terms.coefficient[t], work.pull[2 * k])
+            new = scaled(terms.coefficient[t], work.pull[2 * k + 1])
+            pull = old * x0[c] + new * x[c]
+            step[a] += pull
+            if b < constants:
+                step[b] -= pull
+            if c < constants:
+                step[c] += old.conjugate() * (x0[a] - x0[b]) + new.conjugate() * (x[a] - x[b])
     if restore:
         for k in range(len(constraints.row)):
-            right[constraints.row[k]] -= constraints.value[k] * x[constraints.column[k]]
-    ldl.solve(pattern, factor, work.right_blocks)
-    for slot in range(len(x) - 2):  # the last two are the constants
-        work.step[slot] = right[slot]
+            step[constraints.row[k]] -= constraints.value[k] * x[constraints.column[k]]
+    ldl.solve(factor, work.step_blocks)
+    step[constants] = step[constants + 1] = 0.0
 
 
 @bare_kernel
@@ -123,31 +146,33 @@ def track(
     terms: Terms,
     rows: Rows,
     constraints: Constraints,
-    pattern: ldl.Pattern,
-    factor: FloatArray,
+    factor: ldl.Factor,
     nodes: Indices,
     x: ComplexArray,
     tangent: Tangent,
     work: Work,
-    most_steps: int,
+    restore: bool,
 ) -> tuple[bool, int, float, float]:
     """Step until at rest, or until steps stop shrinking: converged, steps, first and last cost."""
-    first_cost, _ = evaluate(terms, rows, x, tangent, work, most_steps < 0)
-    cost, before, step = first_cost, math.inf, work.step
-    for steps in range(1, most_steps + 1):
-        find_step(terms, constraints, pattern, factor, x, tangent, work, steps == 1)
+    step, steps = work.step, wide(0)
+    first_cost = before = left = math.inf
+    stalled = False
+    while True:
+        cost, unforeseen = evaluate(terms, rows, x, tangent, work, steps > 0)
+        first_cost = first_cost if steps else cost
+        if steps > 1 and left < TOLERANCE_PU and unforeseen < CURVATURE_TOLERANCE * len(rows.sum):
+            return True, steps, first_cost, cost
+        if not math.isfinite(cost) or steps == MOST_STEPS or stalled:
+            return False, steps, first_cost, cost
+        find_step(terms, constraints, factor, x, tangent, work, restore and steps == 0)
+        steps += 1
         for slot in range(len(x)):
             x[slot] += step[slot]
-        largest = 0.0
+        size = 0.0
         for node in nodes:
-            largest = max(largest, dot(step[node], step[node]))
-        largest = math.sqrt(largest)
-        cost, unforeseen = evaluate(terms, rows, x, tangent, work, steps > 0)
+            size = max(size, dot(step[node], step[node]))
+        size = math.sqrt(size)
         # Steps shrink geometrically, so the last two bound the error that is left.
-        left = largest * min(1.0, max(0.1, 3.0 * largest / before)) if largest else 0.0
-        if steps > 1 and left < TOLERANCE_PU and unforeseen < CURVATURE_TOLERANCE:
-            return True, steps, first_cost, cost
-        if not math.isfinite(cost) or (steps > 2 and largest > SLOWEST_SHRINKING * before):
-            return False, steps, first_cost, cost
-        before = largest
-    return False, most_steps, first_cost, cost
+        left = size * min(1.0, max(0.1, 3.0 * size / before)) if size else 0.0
+        stalled = steps > 2 and size > SLOWEST_SHRINKING * before
+        before = size

@@ -3,9 +3,11 @@
 Counting is atomic. In a loop over a tuple of arrays it costs more than the arithmetic.
 """
 
+from collections.abc import Callable
 from typing import cast
 
 import numba
+import numpy as np
 
 from voltloop.compiled import _OPTIONS, Function
 
@@ -33,3 +35,13 @@ def dot(a: complex, b: complex) -> float:
 def scaled(factor: float, a: complex) -> complex:
     """`factor * a` without the two multiplications by zero."""
     return complex(factor * a.real, factor * a.imag)
+
+
+@helper
+def span(first: int, last: int) -> range:
+    """A range of unsigned numbers, so that indexing by them needs no test for negatives."""
+    return range(np.uint64(first), np.uint64(last))
+
+
+wide = cast(Callable[[int], int], np.int64)
+"""Makes an index 64 bits wide. A constant then no longer compiles its callee a second time."""

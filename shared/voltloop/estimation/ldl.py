@@ -12,8 +12,18 @@ import numpy as np
 
 from voltloop.arrays import FloatArray, IntArray
 from voltloop.compiled import kernel
-from voltloop.estimation.kernels import bare_kernel, helper
-from voltloop.estimation.quads import add_product, add_scaled, lane_sum, load, store, zero
+from voltloop.estimation.kernels import bare_kernel, helper, span
+from voltloop.estimation.model import Indices, indices
+from voltloop.estimation.quads import (
+    add_product,
+    add_scaled,
+    aligned,
+    lane_sum,
+    lane_sums,
+    load,
+    store,
+    zero,
+)
 
 __all__: list[str] = []
 
@@ -24,6 +34,21 @@ class Pattern(NamedTuple):
     start: IntArray
     column: IntArray  # of each slot
     updated: IntArray  # the slot that each pair of a row's slots changes, row after row
+
+
+class Factor(NamedTuple):
+    """The blocks, and row by row those of U that are not zero: a solve reads no others."""
+
+    blocks: FloatArray
+    start: Indices
+    slot: Indices
+    column: Indices
+
+    @classmethod
+    def on(cls, pattern: Pattern) -> "Factor":
+        count = len(pattern.column)
+        start, slot, column = (indices(np.zeros(n)) for n in (len(pattern.start), count, count))
+        return cls(aligned(4 * count).reshape(-1, 4, 4), start, slot, column)
 
 
 def plan(
@@ -46,7 +71,9 @@ def plan(
     rows = [sorted(places[other] for other in neighbours[block]) for block in order]
     start = len(order) + np.cumsum([0, *map(len, rows)])
     column = np.array([*range(len(order)), *(c for row in rows for c in row)], dtype=np.int64)
-    return place, Pattern(start, column, _updated_slots(start, column))
+    updated = np.empty(sum(len(row) * (len(row) + 1) // 2 for row in rows), dtype=np.int64)
+    _find_updated(start, column, updated)
+    return place, Pattern(start, column, updated)
 
 
 def _minimum_degree(
@@ -72,12 +99,10 @@ def _minimum_degree(
     return order
 
 
-@kernel
-def _updated_slots(start: IntArray, column: IntArray) -> IntArray:
-    degree = start[1:] - start[:-1]
-    updated = np.empty((degree * (degree + 1) // 2).sum(), dtype=np.int64)
+@bare_kernel
+def _find_updated(start: IntArray, column: IntArray, updated: IntArray) -> None:
     pair = 0
-    for k in range(len(degree)):
+    for k in range(len(start) - 1):
         for a in range(start[k], start[k + 1]):
             updated[pair] = column[a]
             pair += 1
@@ -87,27 +112,33 @@ def _updated_slots(start: IntArray, column: IntArray) -> IntArray:
                     slot += 1
                 updated[pair] = slot
                 pair += 1
-    return updated
 
 
 @kernel
-def factorise(pattern: Pattern, blocks: FloatArray) -> None:
-    """Overwrite K with the inverse of D, on the diagonal, and with U above it."""
-    start, _, updated = pattern
-    row = np.empty((max(1, (start[1:] - start[:-1]).max()), 4, 4))
-    work = np.empty((8, 4))
-    pair = 0
-    for k in range(len(start) - 1):
+def factorise(pattern: Pattern, factor: Factor) -> None:
+    """Overwrite K, in `factor.blocks`, with the inverse of D on the diagonal and U above it."""
+    start, column, updated = pattern
+    blocks, size = factor.blocks, len(start) - 1
+    row, work = np.empty((_longest_row(start), 4, 4)), np.empty((8, 4))
+    pair = filled = 0
+    for k in range(size):
         _invert(blocks, k, work)
         first, last = start[k], start[k + 1]
         for a in range(first, last):
+            squares = zero()
             for i in range(4):
-                store(row, 4 * (a - first) + i, load(blocks, 4 * a + i))
+                quad = load(blocks, 4 * a + i)
+                store(row, 4 * (a - first) + i, quad)
+                squares = add_product(squares, quad, quad)
+            if lane_sum(squares) != 0.0:
+                factor.slot[filled], factor.column[filled] = a, column[a]
+                filled += 1
             for i in range(4):
                 total = zero()
                 for j in range(4):
                     total = add_scaled(total, blocks[k, i, j], load(row, 4 * (a - first) + j))
                 store(blocks, 4 * a + i, total)
+        factor.start[k + 1] = filled
         for a in range(first, last):
             for b in range(a, last):
                 _subtract_transposed_product(blocks, updated[pair], row, a - first, blocks, b)
@@ -115,27 +146,25 @@ def factorise(pattern: Pattern, blocks: FloatArray) -> None:
 
 
 @bare_kernel
-def solve(pattern: Pattern, factor: FloatArray, x: FloatArray) -> None:
+def solve(factor: Factor, x: FloatArray) -> None:
     """Overwrite the right-hand side, a row of four for each block, with the solution."""
-    start, column, _ = pattern
+    blocks, start, slot, column = factor
     size = len(start) - 1
     for k in range(size):
         x0, x1, x2, x3 = x[k, 0], x[k, 1], x[k, 2], x[k, 3]
-        for a in range(start[k], start[k + 1]):
-            store(x, column[a], _combine(load(x, column[a]), -x0, -x1, -x2, -x3, factor, a))
-        store(x, k, _combine(zero(), x0, x1, x2, x3, factor, k))
-    for k in range(size - 1, -1, -1):
+        for a in span(start[k], start[k + 1]):
+            total = _combine(load(x, column[a]), -x0, -x1, -x2, -x3, blocks, slot[a])
+            store(x, column[a], total)
+        store(x, k, _combine(zero(), x0, x1, x2, x3, blocks, k))
+    for back in range(size - 1, -1, -1):
         s0 = s1 = s2 = s3 = zero()
-        for a in range(start[k + 1] - 1, start[k] - 1, -1):
-            known = load(x, column[a])
-            s0 = add_product(s0, load(factor, 4 * a), known)
-            s1 = add_product(s1, load(factor, 4 * a + 1), known)
-            s2 = add_product(s2, load(factor, 4 * a + 2), known)
-            s3 = add_product(s3, load(factor, 4 * a + 3), known)
-        x[k, 0] -= lane_sum(s0)
-        x[k, 1] -= lane_sum(s1)
-        x[k, 2] -= lane_sum(s2)
-        x[k, 3] -= lane_sum(s3)
+        for a in span(start[back], start[back + 1]):
+            known, first = load(x, column[a]), 4 * slot[a]
+            s0 = add_product(s0, load(blocks, first), known)
+            s1 = add_product(s1, load(blocks, first + 1), known)
+            s2 = add_product(s2, load(blocks, first + 2), known)
+            s3 = add_product(s3, load(blocks, first + 3), known)
+        store(x, back, add_scaled(load(x, back), -1.0, lane_sums(s0, s1, s2, s3)))
 
 
 @kernel
@@ -148,7 +177,8 @@ def select_inverse(pattern: Pattern, factor: FloatArray, inverse: FloatArray) ->
         first, last = start[k], start[k + 1]
         end -= (last - first) * (last - first + 1) // 2
         pair = end
-        inverse[first:last] = 0.0
+        for quad in range(4 * first, 4 * last):
+            store(inverse, quad, zero())
         for a in range(first, last):
             for b in range(a, last):
                 _subtract_product(inverse, b, factor, a, inverse, updated[pair])
@@ -161,6 +191,14 @@ def select_inverse(pattern: Pattern, factor: FloatArray, inverse: FloatArray) ->
         for a in range(first, last):
             _transpose(flipped, 0, inverse, a)
             _subtract_product(inverse, k, factor, a, flipped, 0)
+
+
+@helper
+def _longest_row(start: IntArray) -> int:
+    longest = 1
+    for k in range(len(start) - 1):
+        longest = max(longest, start[k + 1] - start[k])
+    return longest
 
 
 @helper

@@ -20,7 +20,7 @@ __all__: list[str] = []
 Indices: TypeAlias = NDArray[np.uint32]  # unsigned, so that kernels skip the test for negatives
 Term: TypeAlias = tuple[int, int, int, float]
 
-PART, MAGNITUDE, ANGLE = range(3)
+PART, MAGNITUDE, ANGLE, IDLE = range(4)  # an idle row has no weight and is not even evaluated
 
 
 def indices(values: ArrayLike) -> Indices:
@@ -28,10 +28,11 @@ def indices(values: ArrayLike) -> Indices:
 
 
 class Terms(NamedTuple):
-    """Sum k has the terms `start[k]` to `start[k + 1]`."""
+    """Sum k has the terms `start[k]` to `start[k + 1]`; `row_start` and `row` list its rows."""
 
     start: Indices
-    sum: Indices
+    row_start: Indices
+    row: Indices
     node: Indices
     reference: Indices
     current: Indices
@@ -90,16 +91,16 @@ class RowBuilder:
         node, reference, current, coefficient = zip(
             *(t for s in self._sums for t in s), strict=True
         )
-        owner = np.repeat(np.arange(len(counts)), counts)
+        total, kind, factor, direction, gain = zip(*self._rows, strict=True)
         terms = Terms(
             indices(np.cumsum([0, *counts])),
-            indices(owner),
+            indices(np.cumsum([0, *np.bincount(total)])),
+            indices(np.argsort(total, kind="stable")),
             indices(node),
             indices(reference),
             indices(current),
             np.array(coefficient, dtype=float),
         )
-        total, kind, factor, direction, gain = zip(*self._rows, strict=True)
         rows = Rows(
             indices(total),
             indices(kind),

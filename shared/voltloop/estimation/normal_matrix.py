@@ -7,9 +7,10 @@ import numpy as np
 from voltloop.arrays import ComplexArray, FloatArray, IntArray
 from voltloop.compiled import kernel
 from voltloop.estimation.gauss_newton import Tangent
-from voltloop.estimation.kernels import dot, helper, scaled
+from voltloop.estimation.kernels import dot, helper, scaled, wide
 from voltloop.estimation.ldl import Pattern
 from voltloop.estimation.model import Constraints, Rows, Terms
+from voltloop.estimation.quads import store, zero
 
 __all__: list[str] = []
 
@@ -26,7 +27,8 @@ def assemble(
     """Overwrite `blocks` with `K = [[H0' W H0, A'], [A, 0]]`."""
     start, column, _ = pattern
     size = len(start) - 1
-    blocks[:] = 0.0
+    for quad in range(4 * len(blocks)):
+        store(blocks, quad, zero())
     for slot in range(2 * size):
         for part in range(2):
             at = 2 * (slot & 1) + part
@@ -34,8 +36,8 @@ def assemble(
     for k in range(len(constraints.row)):
         a, first, second = (
             constraints.value[k],
-            np.int64(constraints.row[k]),
-            np.int64(constraints.column[k]),
+            wide(constraints.row[k]),
+            wide(constraints.column[k]),
         )
         upper, lower = a.conjugate(), 1j * a.conjugate()
         if first > second:
@@ -104,7 +106,7 @@ def voltage_sigmas(
 def _room(terms: Terms) -> tuple[IntArray, ComplexArray]:
     most = 1
     for k in range(len(terms.start) - 1):
-        most = max(most, 1 + 3 * np.int64(terms.start[k + 1] - terms.start[k]))
+        most = max(most, 1 + 3 * wide(terms.start[k + 1] - terms.start[k]))
     return np.empty(most, dtype=np.int64), np.empty(most, dtype=np.complex128)
 
 
@@ -114,11 +116,9 @@ def _gradient(
 ) -> int:
     """Row r of H0, as rising slots with their slopes. Returns how many."""
     x, constants = tangent.x, len(tangent.x) - 2
-    count = _insert(
-        slots, slopes, np.int64(0), np.int64(rows.factor[r]), tangent.gain[r], constants
-    )
+    count = _insert(slots, slopes, wide(0), wide(rows.factor[r]), tangent.gain[r], constants)
     for t in range(terms.start[rows.sum[r]], terms.start[rows.sum[r] + 1]):
-        a, b, c = np.int64(terms.node[t]), np.int64(terms.reference[t]), np.int64(terms.current[t])
+        a, b, c = wide(terms.node[t]), wide(terms.reference[t]), wide(terms.current[t])
         g = scaled(terms.coefficient[t], tangent.slope[r])
         count = _insert(slots, slopes, count, a, g * x[c], constants)
         count = _insert(slots, slopes, count, b, -g * x[c], constants)
@@ -149,7 +149,7 @@ def _block(start: IntArray, column: IntArray, first: int, second: int) -> int:
     """Where the block of two slots is kept, for `first <= second`."""
     if first >> 1 == second >> 1:
         return first >> 1
-    block = start[first >> 1]
+    block: int = start[first >> 1]
     while column[block] != second >> 1:
         block += 1
     return block

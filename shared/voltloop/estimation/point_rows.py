@@ -3,14 +3,15 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from voltloop.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from voltloop.estimation.kernels import bare_kernel
 from voltloop.estimation.layout import Layout
-from voltloop.estimation.model import ANGLE, MAGNITUDE, PART, RowBuilder, Rows, Term, Terms
+from voltloop.estimation.model import ANGLE, MAGNITUDE, PART, RowBuilder, Rows, Term
 from voltloop.estimation.solver import Solver
 from voltloop.grid import BASE_KVA, Network
 from voltloop.site import Location, Point, Site
@@ -60,6 +61,7 @@ class PointRows:
         self.count = count = len(chosen)
         self._layout = layout
         self._current_slot = dict(zip(layout.conductors, layout.current.tolist(), strict=True))
+        self._angle_slots: list[tuple[int, int]] = []
         to_pu = [
             self._add(builder, *pair) for pair in zip(self.points, self.locations, strict=True)
         ]
@@ -82,10 +84,13 @@ class PointRows:
         self._kinds = kinds = np.array([point.kind for point in self.points], dtype=str)
         self.is_voltage = kinds == "v_mag"
         self.nominal = np.array([at.nominal for at in self.locations], dtype=float)
-        ends = [at.terms[0][:2] if at.terms else (0, 0) for at in self.locations]
-        self.nodes = np.array(ends, dtype=np.int64).reshape(-1, 2).T
+        pairs_of_nodes = [at.terms[0][:2] if at.terms else (0, 0) for at in self.locations]
+        self.nodes = np.array(pairs_of_nodes, dtype=np.int64).reshape(-1, 2).T
         self.has_angles = False
+        self._largest = LARGEST_PU / self.table.to_pu
         self.angles = np.flatnonzero(np.char.endswith(kinds, "_angle"))
+        ends = np.array(self._angle_slots, dtype=np.int64).reshape(-1, 2)
+        self._angle_table = np.column_stack([self.angles, ends])
         self.currents = np.flatnonzero(np.char.startswith(kinds, "i_"))
         magnitude_at = {self.locations[r]: r for r in np.flatnonzero(kinds == "i_mag")}
         by_terms = {(at.branch, at.terms): r for at, r in magnitude_at.items()}
@@ -97,11 +102,15 @@ class PointRows:
         self._phasors = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
         self._at_inverter = np.array([at.inverter is not None for at in self.locations], dtype=bool)
 
+    def limit(self, rows: IntArray, largest: FloatArray) -> None:
+        """Take larger readings of these rows as impossible, from the next `set_ranges` on."""
+        self._largest[rows] = largest
+
     def set_ranges(self, network: Network) -> None:
         """Say what each point could possibly read, given which nodes are energised."""
         table, kinds, nominal = self.table, self._kinds, self.nominal
         live = network.energised[self.nodes.max(axis=0)]
-        table.highest[:] = LARGEST_PU / table.to_pu
+        table.highest[:] = self._largest
         table.highest[self._at_inverter] = INVERTER_POWER[1] * nominal[self._at_inverter]
         table.lowest[:] = np.where(kinds == "i_mag", 0.0, -table.highest)
         produced = self._at_inverter & (kinds == "p")
@@ -129,16 +138,17 @@ class PointRows:
             excluded[angle] |= size_pu < 3.0 * self.sample.sigma_pu[magnitude]
         return _weigh(self.table, self.sample, excluded, rows.target, rows.weight)
 
-    def turn_to_angles(self, solver: Solver, x: ComplexArray) -> None:
+    def turn_to_angles(self, rows: Rows, x: ComplexArray) -> None:
         """Set the offset that all angles share. Off nominal frequency it turns all the time."""
         if len(self.angles):
-            self.has_angles = _turn(solver.terms, solver.rows, self.angles, x)
+            offset = self._layout.angle_offset
+            self.has_angles = _turn(self._angle_table, rows.target, rows.weight, x, offset)
 
     @contextmanager
     def straightened(self, solver: Solver) -> Iterator[None]:
         """Make current phasors linear, and drop the other currents, whose cost has false minima."""
         rows, currents = solver.rows, self.currents
-        changing = (rows.kind, rows.direction, rows.target, rows.weight)
+        changing: list[NDArray[Any]] = [rows.kind, rows.direction, rows.target, rows.weight]
         saved = [array[currents] for array in changing]
         magnitude, angle = self._phasors[:, self.sample.used[self._phasors].all(axis=0)]
         rows.weight[np.setdiff1d(currents, [magnitude, angle])] = 0.0
@@ -165,16 +175,15 @@ class PointRows:
             if point.kind.startswith("v_"):
                 terms.append((*across, layout.one, 1.0))
                 continue
-            is_port = at.branch is None
-            slot = (
-                layout.port[term.current]
-                if is_port
-                else self._current_slot[at.branch, term.current]
-            )
+            if at.branch is None:
+                slot = layout.port[term.current]
+            else:
+                slot = self._current_slot[at.branch, term.current]
             is_current = point.kind.startswith("i_")
             factors = (int(slot), layout.zero, layout.one) if is_current else (*across, int(slot))
             terms.append((*factors, term.sign))
         if point.kind.endswith("_angle"):
+            self._angle_slots.append(terms[0][:2])
             builder.add(terms, kind=ANGLE, factor=layout.angle_offset, gain=1.0)
             return math.pi / 180
         if point.kind.endswith("_mag"):
@@ -185,15 +194,16 @@ class PointRows:
 
 
 @bare_kernel
-def _turn(terms: Terms, rows: Rows, angles: IntArray, x: ComplexArray) -> bool:
+def _turn(
+    table: IntArray, target: FloatArray, weight: FloatArray, x: ComplexArray, offset: int
+) -> bool:
     """Set the offset to the circular mean of the differences. False if no angle is in use."""
     total = 0j
-    for r in angles:
-        if rows.weight[r] > 0.0:
-            t, read = terms.start[rows.sum[r]], rows.target[r]
-            phasor = x[terms.node[t]] - x[terms.reference[t]]
-            total += phasor.conjugate() * complex(math.cos(read), math.sin(read))
-    x[rows.factor[angles[0]]] = math.atan2(total.imag, total.real)
+    for k in range(len(table)):
+        r, phasor = table[k, 0], x[table[k, 1]] - x[table[k, 2]]
+        if weight[r] > 0.0:
+            total += phasor.conjugate() * complex(math.cos(target[r]), math.sin(target[r]))
+    x[offset] = math.atan2(total.imag, total.real)
     return total != 0
 
 

@@ -10,7 +10,7 @@ from voltloop.arrays import BoolArray, FloatArray, IntArray
 from voltloop.estimation import groups
 from voltloop.estimation.kernels import bare_kernel
 from voltloop.estimation.layout import Layout
-from voltloop.estimation.model import MAGNITUDE, RowBuilder, Rows, Term
+from voltloop.estimation.model import IDLE, MAGNITUDE, Indices, RowBuilder, Rows, Term
 from voltloop.grid import Network, power_flow
 from voltloop.site import Site
 
@@ -87,7 +87,7 @@ class PriorRows:
         scale = self.scale
         if self.loosened:
             scale = np.clip(LOOSENING * scale, 1.0, groups.MOST_SCALE**2)
-        _weigh(self._first, self.spread, scale, self.rows.weight)
+        _weigh(self._first, self.spread, scale, self.rows.kind, self.rows.weight)
 
     def loosen(self, loosened: bool) -> None:
         """Widen every sigma that may change, until the frame's end."""
@@ -131,7 +131,9 @@ class PriorRows:
         factors = {"load": layout.load_factor, "pvsystem": layout.sun_factor}
         for device, own in zip(feeder.devices, legs, strict=True):
             for _ in range(2):
-                builder.add([(*leg, 1.0) for leg in own], factor=factors.get(device.kind))
+                builder.add(
+                    [(a, b, port, 1.0) for a, b, port in own], factor=factors.get(device.kind)
+                )
         self.totals = slice(self._first, len(builder))
         """Two rows for each device: along its usual direction in the P-Q plane, and across it."""
         owners = []
@@ -202,14 +204,18 @@ def _contrasts(parts: Sequence[tuple[int, int, int]]) -> Iterator[list[Term]]:
     """Helmert's orthonormal differences: with the sum, they span all the parts."""
     for k in range(1, len(parts)):
         unit = 1.0 / math.sqrt(k * (k + 1))
-        yield [*((*part, unit) for part in parts[:k]), (*parts[k], -k * unit)]
+        yield [(*parts[n], unit if n < k else -k * unit) for n in range(k + 1)]
 
 
 @bare_kernel
-def _weigh(first: int, spread: Spread, scale: FloatArray, weight: FloatArray) -> None:
+def _weigh(
+    first: int, spread: Spread, scale: FloatArray, kind: Indices, weight: FloatArray
+) -> None:
     for r in range(first, len(weight)):
         sigma = max(spread.sigma[r] * scale[spread.group[r]], LEAST_SIGMA_PU)
-        weight[r] = 1.0 / (sigma**2 + spread.allowance[r]) if spread.live[r] else 0.0
+        weight[r] = (
+            1.0 / (sigma**2 + spread.allowance[r]) if spread.live[r] and kind[r] != IDLE else 0.0
+        )
 
 
 @bare_kernel

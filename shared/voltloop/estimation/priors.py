@@ -10,7 +10,7 @@ from voltloop.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from voltloop.errors import InputError
 from voltloop.estimation import groups
 from voltloop.estimation.kernels import bare_kernel, dot, helper, scaled
-from voltloop.estimation.model import Rows
+from voltloop.estimation.model import IDLE, PART, Rows
 from voltloop.estimation.point_rows import PointRows
 from voltloop.estimation.prior_rows import PriorRows, Spread
 from voltloop.estimation.sun import Sun
@@ -25,6 +25,7 @@ LEAST_LEVEL = 0.1  # a load's sigma stops shrinking at this part of its rating
 LOAD_LEG_SHARE = 0.5  # of a load's own sigma
 SHARP_BELOW = 0.3  # of a device's rating: a point with a smaller sigma replaces its prior
 METERED_SIGMA = 30.0  # of a load's rating: its own meter decides
+MOST_RATINGS = 120.0  # no device draws more; a reading in watts does
 GENERATOR_SIGMA = 0.7
 INVERTER_LEG_SIGMA = 0.03
 VARS_SIGMA = 0.2  # of an inverter's rating: its own, and as much again shared with the others
@@ -89,6 +90,7 @@ class DevicePriors:
             np.zeros((len(devices), 3), dtype=bool),
         )
         self._own_points = _own_points(site, points, ample_kva)
+        points.limit(self._own_points[0], MOST_RATINGS * ample_kva[self._own_points[1]])
         self.sun = Sun(site, points, self._own_points[0])
         self._nothing = np.full(len(devices), np.nan, dtype=complex)
         self._no_sun = np.zeros((3, len(self._inverters)))
@@ -212,6 +214,8 @@ def _believe(
         legs = wide if devices.metered[k, 2] else legs
         _set_row(rows, spread, first + 2 * k, mean, direction, 1.0 + 0j, along)
         _set_row(rows, spread, first + 2 * k + 1, mean, direction, 1j, across)
+        is_fixed = devices.legs[k] == 1 and along[2] == across[2] == groups.METERED
+        rows.kind[first + 2 * k] = rows.kind[first + 2 * k + 1] = IDLE if is_fixed else PART
         for _ in range(2 * devices.legs[k] - 2):
             spread.sigma[contrast] = legs[0] / devices.legs[k] / BASE_KVA
             spread.group[contrast] = legs[2]

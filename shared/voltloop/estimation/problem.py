@@ -110,7 +110,7 @@ class Problem:
             )
             candidates.append(self._state_at(*known))
         for x in candidates:
-            self.points.turn_to_angles(solver, x)
+            self.points.turn_to_angles(solver.rows, x)
         best = min(candidates, key=solver.cost_at) if len(candidates) > 1 else candidates[0]
         if best is not solver.x:
             solver.start_at(best)

@@ -8,9 +8,12 @@ four; `row` counts such rows from the start, whatever the other axes are, and is
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
+import numpy as np
+from llvmlite import ir  # type: ignore[import-untyped]
 from numba import types
 from numba.extending import intrinsic, models, register_model
+
+from voltloop.arrays import FloatArray
 
 __all__: list[str] = []
 
@@ -28,6 +31,13 @@ class QuadType(types.Type):  # type: ignore[misc]
 
 _QUAD = QuadType()
 register_model(QuadType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def aligned(rows: int) -> FloatArray:
+    """Rows of zeros, none of which straddles two cache lines."""
+    memory = np.zeros(4 * rows + 8)
+    first = -memory.ctypes.data % 64 // 8
+    return memory[first : first + 4 * rows].reshape(rows, 4)
 
 
 def _instruction(typing: Callable[..., Any]) -> Callable[..., Any]:
@@ -107,3 +117,17 @@ def lane_sum(_: Any, quad: Any) -> Any:
         return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
 
     return types.float64(_QUAD), emit
+
+
+@_instruction
+def lane_sums(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
+    """The sums of four registers, in one."""
+
+    def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        def add_neighbours(a: Any, b: Any) -> Any:
+            masks = (ir.VectorType(_LANE, 4)(lanes) for lanes in ([0, 2, 4, 6], [1, 3, 5, 7]))
+            return builder.fadd(*(builder.shuffle_vector(a, b, mask) for mask in masks))
+
+        return add_neighbours(add_neighbours(*arguments[:2]), add_neighbours(*arguments[2:]))
+
+    return _QUAD(_QUAD, _QUAD, _QUAD, _QUAD), emit

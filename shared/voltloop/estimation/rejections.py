@@ -36,8 +36,8 @@ class Case:
 
 def fitting_factor(points: PointRows, row: int, expected_pu: float, sigma_pu: float) -> str:
     """The wiring or unit fault that would turn the expected value into the reading, if any."""
-    point, to_pu = points.points[row], points.table.to_pu[row]
-    read_pu = points.sample.value[row] * to_pu
+    point, to_pu = points.points[row], float(points.table.to_pu[row])
+    read_pu = float(points.sample.value[row]) * to_pu
     if point.kind.endswith("_angle"):
         is_opposite = abs(math.remainder(read_pu - expected_pu + math.pi, math.tau)) < 0.1
         return "reversed" if is_opposite else ""
@@ -79,6 +79,8 @@ class Rejections:
             self._points.excluded[row] = False
 
     def present_count(self) -> int:
+        if not self.cases:
+            return 0
         sample = self._points.sample
         return sum(
             not (math.isnan(sample.value[row]) or sample.doubtful[row]) for row in self.cases

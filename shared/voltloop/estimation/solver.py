@@ -11,15 +11,17 @@ from voltloop.estimation.gauss_newton import Tangent, Work
 from voltloop.estimation.kernels import bare_kernel, dot
 from voltloop.estimation.layout import Layout
 from voltloop.estimation.model import Indices, Rows, Terms, indices
+from voltloop.estimation.quads import aligned
 from voltloop.grid import Positions
 
 __all__: list[str] = []
 
-MOST_STEPS_ON_ONE_FACTOR = 12
+RESTORE_EVERY = 16  # frames; rounding alone would let the state drift off the constraints
 MOST_FACTORISATIONS = 40
 MOST_HALVINGS = 12
 LEAST_PROGRESS = 0.01  # of the cost, in a damped step
 STALE_WEIGHT_RATIO = 1.3
+STALE_GAIN_CHANGE = 0.2
 LEAST_REDUNDANCY = 1e-8
 
 
@@ -32,22 +34,25 @@ class Solver:
         count = len(rows.sum)
         self.x = np.zeros(layout.size, dtype=complex)
         self.x[layout.one] = 1.0
-        step, right = np.zeros((2, layout.size), dtype=complex)
+        step_blocks = aligned(layout.size // 2)
         self.work = Work(
-            *np.zeros((2, count)),
+            np.zeros(count),
+            np.zeros(count),
             np.zeros(count, dtype=complex),
-            np.zeros((len(terms.start) - 1, 4), dtype=complex),
-            step,
-            right,
-            right.view(np.float64).reshape(-1, 4),
+            np.zeros(2 * len(terms.start), dtype=complex),
+            np.zeros(layout.size, dtype=complex),
+            step_blocks.view(np.complex128).ravel(),
+            step_blocks,
         )
-        self.tangent = Tangent(self.x.copy(), *np.zeros((2, count), dtype=complex), np.zeros(count))
-        self.factor = np.zeros((len(layout.pattern.column), 4, 4))
+        self.tangent = Tangent(
+            self.x.copy(), self.work.slope.copy(), rows.gain.copy(), np.zeros(count)
+        )
+        self.factor = ldl.Factor.on(layout.pattern)
         self._nodes = indices(layout.node[:-1])
         self._anchor = self.x.copy()  # where the parameters' columns were taken
         self._factorised = self._analysed = False
         self.cost = math.inf
-        self.steps = 0
+        self.steps = self._solves_on_factor = 0
         self.variance = self.redundancy = np.zeros(count)
         self.node_sigma_pu = self.angle_sigma_deg = np.full(len(self._nodes), np.nan)
         self.judged_sigma_pu = np.full(len(layout.feeder.judged), np.nan)
@@ -81,7 +86,8 @@ class Solver:
 
     def solve(self) -> bool:
         """Go to the optimum, and say whether it was reached."""
-        if not self._factorised or _is_stale(self.rows, self.tangent):
+        rows, tangent = self.rows, self.tangent
+        if not self._factorised or _is_stale(rows.weight, tangent.weight, rows.gain, tangent.gain):
             self._linearise()
         for _ in range(MOST_FACTORISATIONS):
             start = self.x.copy()
@@ -89,14 +95,14 @@ class Solver:
                 self.terms,
                 self.rows,
                 self.equations.constraints,
-                self.layout.pattern,
                 self.factor,
                 self._nodes,
                 self.x,
                 self.tangent,
                 self.work,
-                MOST_STEPS_ON_ONE_FACTOR,
+                self._solves_on_factor % RESTORE_EVERY == 0,
             )
+            self._solves_on_factor += 1
             self.steps += steps
             if converged:
                 return math.isfinite(self.cost)
@@ -119,8 +125,8 @@ class Solver:
         if self._analysed:
             return
         pattern, tangent, count = self.layout.pattern, self.tangent, len(self._nodes)
-        inverse = np.empty_like(self.factor)
-        ldl.select_inverse(pattern, self.factor, inverse)
+        inverse = np.empty_like(self.factor.blocks)
+        ldl.select_inverse(pattern, self.factor.blocks, inverse)
         self.variance = normal_matrix.row_variances(
             self.terms, self.rows, pattern, tangent, inverse
         )
@@ -142,7 +148,7 @@ class Solver:
         for k, row in enumerate(rows):
             column = np.zeros(layout.size, dtype=complex)
             column[first[row]], column[second[row]] = slope[row], -slope[row]
-            ldl.solve(layout.pattern, self.factor, column.view(np.float64).reshape(-1, 4))
+            ldl.solve(self.factor, column.view(np.float64).reshape(-1, 4))
             column[layout.zero] = 0.0
             covariance[k] = (slope.conj() * (column[first] - column[second])).real
         return covariance
@@ -162,17 +168,16 @@ class Solver:
         tangent.x[:], tangent.slope[:] = self.x, self.work.slope
         tangent.gain[:], tangent.weight[:] = self.rows.gain, self.rows.weight
         normal_matrix.assemble(
-            self.terms, self.rows, self.equations.constraints, pattern, tangent, self.factor
+            self.terms, self.rows, self.equations.constraints, pattern, tangent, self.factor.blocks
         )
         ldl.factorise(pattern, self.factor)
-        self._factorised, self._analysed = True, False
+        self._factorised, self._analysed, self._solves_on_factor = True, False, 0
 
     def _find_step(self, restore: bool) -> None:
         self.cost_at(self.x)
         gauss_newton.find_step(
             self.terms,
             self.equations.constraints,
-            self.layout.pattern,
             self.factor,
             self.x,
             self.tangent,
@@ -209,12 +214,14 @@ class Solver:
 
 
 @bare_kernel
-def _is_stale(rows: Rows, tangent: Tangent) -> bool:
+def _is_stale(
+    weight: FloatArray, weight0: FloatArray, gain: ComplexArray, gain0: ComplexArray
+) -> bool:
     stale = False
-    for r in range(len(rows.weight)):
-        new, old, change = rows.weight[r], tangent.weight[r], rows.gain[r] - tangent.gain[r]
+    for r in range(len(weight)):
+        new, old, change = weight[r], weight0[r], gain[r] - gain0[r]
         stale |= (new > STALE_WEIGHT_RATIO * old) | (old > STALE_WEIGHT_RATIO * new)
-        stale |= dot(change, change) > 0.04 * dot(rows.gain[r], rows.gain[r])
+        stale |= dot(change, change) > STALE_GAIN_CHANGE**2 * dot(gain[r], gain[r])
     return stale
 
 
