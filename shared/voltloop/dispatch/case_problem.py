@@ -148,10 +148,10 @@ class CaseProblem:
             self._builder.limit(excess, group)
 
     def _cost(self, output_pu: Quadratics, all_curves: Sequence[CostCurve]) -> Quadratics:
-        curves = [all_curves[row] for row in self._units]
+        curves = [all_curves[row] for row in self._units.tolist()]
         output = output_pu * self.case.base_mva
         fixed, linear, square = np.array([(*c.coefficients, 0, 0, 0)[:3] for c in curves]).T
-        cost = (output * output * square + output * linear + fixed).sum()
+        cost: Quadratics = (output * output * square + output * linear + fixed).sum()
         for unit, curve in enumerate(curves):
             if curve.lines:  # a control that stays above every line, in units like the output's
                 at_zero, slopes = np.array(curve.lines).T

@@ -4,6 +4,9 @@ The power flow is linearised around the estimate, for changes alone. Loads do no
 load's rating, model or forecast is needed. What is left is one second-order cone program.
 """
 
+# cvxpy exports its atoms in a way that mypy cannot see.
+# mypy: disable-error-code="attr-defined"
+
 import time
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
@@ -86,7 +89,7 @@ class _Linearised:
         return [
             self.low_pu - (v * self.turn).real,
             np.hypot(abs(v.real) + box.real, abs(v.imag) + box.imag) - self.high_pu,
-            abs(self.loadings.at(x)) - 1,
+            np.asarray(abs(self.loadings.at(x)) - 1),
         ]
 
 
@@ -114,7 +117,8 @@ class _ConeProgram:
                 limits.append(cp.abs(q[cut]) <= cp.multiply(units.q_per_p[cut], p[cut]))
 
         def affine(name: str, rows: int) -> cp.Expression:
-            return self._given(name, rows, x.size + 1) @ cp.hstack([x, 1.0])
+            values: cp.Expression = self._given(name, rows, x.size + 1) @ cp.hstack([x, 1.0])
+            return values
 
         low, high, loaded = sizes
         parts = [cp.abs(affine(n, high)) + self._given(f"box_{n}", high) for n in ("real", "imag")]

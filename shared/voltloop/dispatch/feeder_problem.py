@@ -131,14 +131,14 @@ class FeederProblem:
         z = np.zeros(len(self._structure.position))
         z[0] = 1.0
 
-        def put(real: Quadratics, imag: Quadratics, values: ComplexArray) -> None:
-            z[at(real)], z[at(imag)] = values.real, values.imag
+        def put(parts: Sequence[Quadratics], values: ComplexArray) -> None:
+            z[at(parts[0])], z[at(parts[1])] = values.real, values.imag
 
         across_pu = (self._network.across @ state.voltage_pu)[self._ports]
-        put(self._e, self._f, state.voltage_pu)
-        put(*self._current, np.conj(state.port_kva[self._ports] / BASE_KVA / across_pu))
-        put(*self._emf, state.source_emf_pu)
-        put(*self._held_power, moment.rated_kva[self._held] / BASE_KVA)
+        put((self._e, self._f), state.voltage_pu)
+        put(self._current, np.conj(state.port_kva[self._ports] / BASE_KVA / across_pu))
+        put(self._emf, state.source_emf_pu)
+        put(self._held_power, moment.rated_kva[self._held] / BASE_KVA)
         z[at(self._square)] = abs(across_pu[np.searchsorted(self._ports, self._loads)]) ** 2
         z[at(self._p)] = p_max_kw / BASE_KVA
         z[at(self._reference)] = units.reference_kw(state.available_kw) * self._unit_live

@@ -73,7 +73,7 @@ def solve(
         if warm.multipliers is not None:  # what was held by its upper bound follows it
             held = np.flatnonzero(warm.multipliers.bounds > 0)
             guess[structure.controls][held] = program.upper[held]
-    best = _Search(program, excess_price, deadline).run(guess, warm and warm.multipliers)
+    best = _Search(program, excess_price, deadline).run(guess, warm.multipliers if warm else None)
     for attempt in range(1, starts + restarts):
         final = ("optimal",) if excess_price is None else ("optimal", "infeasible")
         settled = best.status in final and attempt >= starts

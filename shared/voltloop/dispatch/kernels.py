@@ -198,8 +198,8 @@ def respond(
         )
     change = np.zeros(len(starts) - 1 - size)
     for k in range(len(change)):
-        for entry in range(starts[size + k], starts[size + k + 1]):
-            change[k] += jacobian[entry] * moved[columns[entry]]
+        for at in range(starts[size + k], starts[size + k + 1]):
+            change[k] += jacobian[at] * moved[columns[at]]
     return change
 
 

@@ -77,7 +77,7 @@ class Structure:
 
     def control_index(self, variables: Quadratics) -> IntArray:
         """Where a builder's variables stand among the controls."""
-        return self.index(variables) - self.controls.start
+        return np.asarray(self.index(variables) - self.controls.start)
 
     def value(self, functions: Quadratics, z: FloatArray) -> FloatArray:
         """A builder's functions at `z`."""
@@ -107,7 +107,7 @@ class Program:
         for group in self.structure.groups:
             excess_pu = group.excess_pu(z[self.structure.position])
             amounts = excess_pu * np.asarray(group.units_per_pu)
-            for k in np.flatnonzero(excess_pu > above_pu):
+            for k in np.flatnonzero(excess_pu > above_pu).tolist():
                 amount, amount_pu = float(amounts[k]), float(excess_pu[k])
                 found.append(Culprit(group.constraint, group.at[k], amount, group.unit, amount_pu))
         return tuple(sorted(found, key=lambda culprit: -culprit.amount_pu))

@@ -6,6 +6,9 @@ The paper drops the slacks once they reach zero, which pins the iterate between 
 restrictions. Here they stay, at a price above the constraint's multiplier.
 """
 
+# cvxpy exports its atoms in a way that mypy cannot see.
+# mypy: disable-error-code="attr-defined"
+
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
@@ -54,7 +57,7 @@ def _search(program: Program, restriction: "_Restriction", z: FloatArray, most: 
     def advance(prices: FloatArray, cost_weight: float) -> bool:
         if len(trace) >= most or not restriction.solve(z, prices, cost_weight):
             return False
-        z[1 : structure.controls.stop] += restriction.move.value
+        z[1 : structure.controls.stop] += np.asarray(restriction.move.value)
         kernels.follow(program.followers, z)
         worst = max(abs(structure.equations(z)).max(), structure.limits(z).max(initial=0.0))
         trace.append((float(structure.cost(z)[0]), float(worst)))
@@ -67,11 +70,11 @@ def _search(program: Program, restriction: "_Restriction", z: FloatArray, most: 
     while not trace or trace[-1][1] > NEARLY_FEASIBLE_PU:  # pursuit: the slacks alone
         if len(trace) >= MAX_PURSUIT_ITERATIONS or not advance(prices, 0.0):
             return ended("stalled")
-        slack = float(prices @ restriction.slack.value)
+        slack = float(prices @ np.asarray(restriction.slack.value))
         if before - slack < PURSUIT_SETTLED * slack:
             return ended("infeasible")
         prices = restriction.next_prices(prices, 1.0)
-        before = float(prices @ restriction.slack.value)
+        before = float(prices @ np.asarray(restriction.slack.value))
 
     prices = np.full(len(prices), FIRST_PRICE)
     while advance(prices, 1.0):  # descent

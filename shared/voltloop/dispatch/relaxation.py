@@ -7,6 +7,9 @@ It is solved as its dual, whose matrix is as sparse as the network: the largest 
 for all values of the variables. That says that one symmetric matrix is positive semidefinite.
 """
 
+# cvxpy exports its atoms in a way that mypy cannot see.
+# mypy: disable-error-code="attr-defined"
+
 from dataclasses import replace
 
 import cvxpy as cp
