@@ -86,7 +86,9 @@ def _show(report: "TrainingReport", path: Path) -> None:
     days = {"history": report.history_days, "synthetic": report.synthetic_days}
     learnt = " and ".join(f"{count} {kind}" for kind, count in days.items() if count)
     results.print(f"Zones: {ZONINGS[report.zoning]}. Days: {learnt}.")
-    results.print(f"RMS errors on the {report.held_out_days} held out, (linear regression's):\n")
+    results.print(
+        f"RMS errors on the {report.held_out_days} held-out days, with linear regression's:\n"
+    )
     headers = ("Zone", "Loads", "Points", "Load error %", "In 95%", "Voltage error %", "In 95%")
     table = Table(*(Column(header, justify="right") for header in headers), box=None)
     for zone in report.zones:
@@ -101,10 +103,8 @@ def _show(report: "TrainingReport", path: Path) -> None:
         )
     results.print(table)
     results.print("\nPoints are a zone's own, plus those selected from its neighbours.")
-    results.print(
-        f"The {report.initialiser} initialiser starts {report.start_error_pu:.2%} off "
-        f"({report.linear_start_error_pu:.2%}); no-load voltages are "
-        f"{report.no_load_start_error_pu:.2%} off."
-    )
+    start = f"{report.start_error_pu:.2%} ({report.linear_start_error_pu:.2%})"
+    no_load = f"{report.no_load_start_error_pu:.2%}"
+    results.print(f"The {report.initialiser} initialiser is {start} off; no load is {no_load} off.")
     saved = f"Saved {path} ({path.stat().st_size / 1e3:,.0f} kB). Restart services to use it."
     results.print(printable(saved), soft_wrap=True)
