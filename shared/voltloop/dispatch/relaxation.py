@@ -11,6 +11,7 @@ for all values of the variables. That says that one symmetric matrix is positive
 # mypy: disable-error-code="attr-defined"
 
 from dataclasses import replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -30,6 +31,12 @@ __all__: list[str] = []
 MAX_VARIABLES = 1200
 MAX_DENSE_ORDER = 80
 TIGHT_GAP = 1e-4
+SETTINGS: dict[str, Any] = {
+    "chordal_decomposition_merge_method": "none",
+    # A feeder's switches stall the solver near the end. Stopping there only lowers the bound.
+    "reduced_tol_gap_abs": 1e-3,
+    "reduced_tol_gap_rel": 1e-3,
+}
 
 
 def lower_bound(program: Program, solution: Solution) -> Bound:
@@ -55,7 +62,7 @@ def lower_bound(program: Program, solution: Solution) -> Bound:
     if slopes.shape[0]:
         limits.append(slopes @ weights == 0)
     problem = cp.Problem(cp.Maximize(bound), limits)
-    if not solved(problem, chordal_decomposition_merge_method="none"):
+    if not solved(problem, **SETTINGS):
         if problem.status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE) and not solution.feasible:
             return Bound(None, None, tight=True)
         raise SolveError("The semidefinite relaxation could not be solved. Leave out the bound.")
