@@ -39,6 +39,7 @@ class VarController(Service):
         )
         self._frames_are_long = settings.var_control.ramp_per_s * settings.frame_s >= FULL_SWING
         self._answered: Estimate | None = None
+        self._moving_to: Positions | None = None  # as commanded in answer to the same frame
         self._dispatch: Dispatch | None = None
         self._switching: SwitchingSetpoints | None = None
         self._last: InverterSetpoints | None = None
@@ -46,9 +47,10 @@ class VarController(Service):
     def handle(self, message: Message) -> list[Message]:
         if isinstance(message, Estimate):
             return self.on_estimate(message)
-        answers = self.on_switching(message) if isinstance(message, SwitchingSetpoints) else []
+        estimate = self._answered
+        again = self._frames_are_long and estimate and self._changes(estimate, message)
         self.restore(message)
-        return answers
+        return self._answer(estimate) if estimate and again else []
 
     def restore(self, message: Message) -> None:
         if isinstance(message, InverterSetpoints):
@@ -59,25 +61,32 @@ class VarController(Service):
             self._switching = message
 
     def on_estimate(self, estimate: Estimate) -> list[Message]:
-        time, self._answered = estimate.time, None
+        time, self._answered, self._moving_to = estimate.time, None, None
         if self._last and time <= self._last.time:
             return []
         if not estimate.trustworthy:
             return self._hold(time, f"the estimate's status is {estimate.status}")
         return self._answer(estimate)
 
-    def on_switching(self, switching: SwitchingSetpoints) -> list[Message]:
-        """Answer the frame again for taps that move within it. Short frames see them move."""
-        estimate, before = self._answered, self._switching
-        if estimate is None or estimate.time != switching.time or not self._frames_are_long:
-            return []
-        held = _positions(before) if before and before.valid_until >= switching.time else {}
-        moves = {name: to for name, to in _positions(switching).items() if to != held.get(name)}
-        present = to_state(self.site, estimate).positions
-        positions = self.site.feeder.moved(moves, present)
-        return [] if positions == present else self._answer(estimate, positions)
+    def _changes(self, estimate: Estimate, message: Message) -> bool:
+        """Whether a frame needs a second answer. With short frames, the next one is soon enough."""
+        if message.time != estimate.time or self._last is None:
+            return False
+        if isinstance(message, SwitchingSetpoints):
+            before = self._switching
+            held = _positions(before) if before and before.valid_until >= message.time else {}
+            moves = {name: to for name, to in _positions(message).items() if to != held.get(name)}
+            present = self._moving_to or to_state(self.site, estimate).positions
+            self._moving_to = self.site.feeder.moved(moves, present)
+            return self._moving_to != present
+        assert isinstance(message, Dispatch)
+        sent_kw = {unit.device: unit.p_limit_kw for unit in self._last.setpoints}
+        return any(
+            unit.p_limit_kw is not None and unit.p_limit_kw < sent_kw.get(unit.device, 0.0)
+            for unit in message.inverters
+        )
 
-    def _answer(self, estimate: Estimate, positions: Positions | None = None) -> list[Message]:
+    def _answer(self, estimate: Estimate) -> list[Message]:
         time, age = estimate.time, self.now - estimate.time
         if self._control is None:
             return []
@@ -91,7 +100,7 @@ class VarController(Service):
                 elapsed_s=elapsed_s,
                 in_force=in_force,
                 advice=advice,
-                positions=positions,
+                positions=self._moving_to,
             )
         except SolveError as error:
             return self._hold(time, str(error).lower().rstrip("."))
