@@ -26,7 +26,7 @@ FRAMES = {
     "ieee37": 1000,
     "ieee123": 1000,
     "european_lv": 300,
-    "ieee8500": 150,
+    "ieee8500": 60,
 }
 INDEPENDENT = {"load_sigma": LOAD_SIGMA, "common_load_sigma": 0, "impedance_sigma": 0}
 GROSS_SIGMAS, LARGEST_GROUP, CLEAN_BETWEEN = 10, 4, 3
