@@ -258,6 +258,12 @@ def test_a_questionable_value_counts_for_less_and_an_old_one_raises_no_alarm():
     assert rig.worst_sigmas(result) < 4
 
 
+def live_blocks():
+    gc.collect()
+    sys._clear_type_cache()  # it keeps up to 4,096 of the names that compiled code looks up
+    return sys.getallocatedblocks()
+
+
 def test_nothing_drifts_or_grows_over_100_000_frames():
     rig = Rig(
         example("ieee13").with_settings(estimation={"adapt_sigmas": False, "impedance_sigma": 0}),
@@ -265,11 +271,9 @@ def test_nothing_drifts_or_grows_over_100_000_frames():
     )
     frames = [np.array(list(rig.read().values())) for _ in range(50)]
     fresh = [rig.estimator.estimate(values) for values in frames][-1]
-    gc.collect()
-    blocks = sys.getallocatedblocks()
+    blocks = live_blocks()
     for _ in range(2000):
         for values in frames:
             result = rig.estimator.estimate(values)
-    gc.collect()
-    assert sys.getallocatedblocks() - blocks < 1000
+    assert live_blocks() - blocks < 1000
     assert np.abs(result.state.voltage_pu - fresh.state.voltage_pu).max() < 1e-5
