@@ -89,7 +89,7 @@ class Estimate(Message):
     """Standard deviation of `v_pu`."""
     angle_sigma_deg: Column
     """Standard deviation of `angle_deg`."""
-    pairs: PairVoltages = PairVoltages()
+    pairs: PairVoltages = PairVoltages(v_pu=[], sigma_pu=[])
     """The line-to-line and line-to-neutral voltages that limits apply to, if there are any."""
     de_energised: list[str] = Field(default_factory=list)
     """Nodes that no source reaches."""

@@ -1,0 +1,1 @@
+"""The closed-loop study: Voltloop beside both baselines on measured days."""
