@@ -19,8 +19,8 @@ from benchmarks.study.trials import FORESIGHT, LAYERS, MAIN, OUTAGES, run_trial,
 from voltloop_services.cli.output import progress
 
 PARTS = (*FEEDERS, "layers", "outages")
-# Steps of an odd length take light and heavy days in turn, and end on day_cloudy.csv.
-LAYER_DAYS, OUTAGE_DAYS = slice(None, None, -3), slice(None, None, -9)
+# Both take light and heavy days, and day_cloudy.csv.
+LAYER_DAYS, OUTAGE_DAYS = slice(None, None, -5), slice(None, None, -14)
 
 
 class Study:
