@@ -101,6 +101,7 @@ class VarController(Service):
                 in_force=in_force,
                 advice=advice,
                 positions=self._moving_to,
+                again=estimate is self._answered,
             )
         except SolveError as error:
             return self._hold(time, str(error).lower().rstrip("."))

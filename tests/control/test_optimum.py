@@ -64,7 +64,7 @@ def test_a_huge_sigma_leaves_half_of_the_band(tmp_path):
 
 def test_a_limit_out_of_reach_is_named_and_missed_by_as_little_as_possible(tmp_path):
     site = make_site(tmp_path, var_control={"min_power_factor": 0.999})
-    result = settled(site, 1.0)
+    result = InverterControl(site).step(state_of(site, 1.0))
     most_kvar = PMPP_KW * np.tan(np.arccos(0.999))
     assert result.commands.q_kvar[0] == pytest.approx(-most_kvar)
     worst = result.shortfalls[0]
@@ -142,3 +142,14 @@ def test_a_doubtful_low_voltage_does_not_push_well_known_ones_over_their_limit(t
     result = InverterControl(site).step(state)
     assert result.shortfalls[0].at.startswith("shed.")
     assert 1.045 < InOpenDss(site)(0.9 * PMPP_KW, result.commands.q_kvar[0])[0].max() <= 1.05
+
+
+def test_a_late_setpoint_allows_for_loads_that_wander_between_frames(tmp_path):
+    site = make_site(tmp_path, var_control={"voltage_weight": 0})
+    control, q_kvar, highest_pu = InverterControl(site), 0.0, []
+    for load in 1 + 0.04 * np.random.default_rng(0).standard_normal(160):
+        state = state_of(site, 0.9, load=load, q_kvar=q_kvar)
+        highest_pu.append(np.abs(state.voltage_pu).max())
+        q_kvar = control.step(state).commands.q_kvar
+    assert np.mean(np.array(highest_pu[60:]) > 1.05) <= 0.05
+    assert np.mean(highest_pu[60:]) > 1.04

@@ -117,6 +117,14 @@ def test_a_long_frame_is_answered_again_for_a_capacitor_that_closes_within_it(tm
     assert quick.handle(closing) == []
 
 
+def test_a_long_frame_is_answered_again_when_the_dispatcher_curtails_within_it(site):
+    service = VarController(site.with_settings(frame_s=60))
+    answer(service, 0, 0.6)
+    assert service.handle(dispatch(0, None)) == []
+    (again,) = service.handle(dispatch(0, 1000))
+    assert (again.time, again.setpoints[0].p_limit_kw) == (at(0), 1000)
+
+
 def test_a_site_without_inverters_gets_no_setpoints(tmp_path):
     bare = Site.of(import_opendss(circuits.write(tmp_path)))
     assert answer(VarController(bare), 0, 0.0) == []

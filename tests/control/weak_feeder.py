@@ -23,10 +23,10 @@ def make_site(folder, extra="", **settings):
     return Site.of(import_opendss(master), model_path=master, **settings)
 
 
-def state_of(site, sun, *, output=None, q_kvar=0.0, sigma_pu=0.0):
+def state_of(site, sun, *, load=1.0, output=None, q_kvar=0.0, sigma_pu=0.0):
     feeder = site.feeder
     pmpp_kw = np.array([unit.rated_kw for unit in feeder.inverters])
-    device_kva = np.array([device.demand_kva for device in feeder.devices])
+    device_kva = load * np.array([device.demand_kva for device in feeder.devices])
     device_kva[feeder.inverter_devices] = -(sun if output is None else output) * pmpp_kw
     device_kva[feeder.inverter_devices] -= 1j * q_kvar
     flow = power_flow(feeder.network(), feeder.ports.spread(device_kva))

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from voltloop.arrays import FloatArray
+from voltloop.control.drift import LoadDrift
 from voltloop.control.limits import InverterRatings
 from voltloop.control.optimiser import VarOptimiser, VarOptimum, VarTask
 from voltloop.control.response import after_switching, inverter_output_kva
@@ -61,6 +62,7 @@ class InverterControl:
         self._settings = site.settings.var_control
         self._ratings = InverterRatings.of(site)
         self._optimiser = VarOptimiser(site)
+        self._drift = LoadDrift(site.feeder, self._ratings.rating_kva)
         self._swings = SunSwings(self._ratings.rated_kw, self._settings.swing_memory_s)
 
     def step(
@@ -71,13 +73,18 @@ class InverterControl:
         in_force: Commands | None = None,
         advice: Commands | None = None,
         positions: Positions | None = None,
+        again: bool = False,
     ) -> VarResult:
         """Command the inverters for a state, `elapsed_s` after the commands `in_force`.
 
         Without commands in force the ramp starts from the estimated output. `advice` is the
         dispatcher's: its limits are obeyed, and its Vars settle what the objective leaves open.
         `positions` are where taps and capacitors will be when the commands act, if they move.
+        `again` says that the state is the one of the last call.
         """
+        if not again:
+            self._drift.learn(state, self._optimiser.sensitivities)
+        state = self._drift.widen(state)
         if positions is not None:
             state = after_switching(self._feeder, state, positions)
         ratings = self._ratings

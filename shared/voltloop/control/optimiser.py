@@ -16,7 +16,7 @@ from voltloop.site import Site
 
 __all__: list[str] = []
 
-MARGIN_PRICE = 0.15  # of the objective, for a voltage that uses up its margin for uncertainty
+MARGIN_PRICE = 0.3  # of the objective, for a voltage that uses up its margin for uncertainty
 NARROWEST_MARGIN_PU = 5e-4  # at this price a binding limit gives way by about 1e-5 pu
 SWING_PRICE = 2e3  # for each pu squared, of a limit that only a jump of the sun would break
 INSIDE_PU = 2e-4  # aim this far inside the band, which more than covers that remainder
@@ -65,18 +65,18 @@ class VarOptimiser:
     def __init__(self, site: Site) -> None:
         self._site = site
         self._rating_kva = InverterRatings.of(site).rating_kva
-        self._sensitivities: Sensitivities | None = None
+        self.sensitivities: Sensitivities | None = None
 
     def solve(self, state: FeederState, task: VarTask) -> VarOptimum:
         """Raises `SolveError` if the feeder has no power flow at the present Vars."""
         response = Response(self._site.feeder, state)
-        if self._sensitivities is None or not self._sensitivities.hold_at(state):
-            self._sensitivities = Sensitivities.of(response, self._rating_kva)
-        problem = _Problem(self._site, response, self._sensitivities, task, self._rating_kva)
+        if self.sensitivities is None or not self.sensitivities.hold_at(state):
+            self.sensitivities = Sensitivities.of(response, self._rating_kva)
+        problem = _Problem(self._site, response, self.sensitivities, task, self._rating_kva)
         by_qp = self._site.settings.var_control.method == "qp"
         best = problem.by_quadratic_programs() if by_qp else problem.by_pattern_search()
         q_kvar = np.clip(best.share * self._rating_kva, task.low_kvar, task.high_kvar)
-        return VarOptimum(q_kvar, best.v_pu, *problem.band_pu, best.losses_kw, self._sensitivities)
+        return VarOptimum(q_kvar, best.v_pu, *problem.band_pu, best.losses_kw, self.sensitivities)
 
 
 class _Problem:
@@ -178,7 +178,7 @@ class _Problem:
     def _bands(self) -> Bands:
         """The limits now and, at a lower price, after the jumps of the sun that may come."""
         low_pu, high_pu = self.band_pu[0] + INSIDE_PU, self.band_pu[1] - INSIDE_PU
-        jumps_kw = [jump for jump in (self.task.rise_kw, -self.task.fall_kw) if jump.any()]
+        jumps_kw = [jump for jump in (self._rise_kw(), -self.task.fall_kw) if jump.any()]
         shifts = np.array([np.zeros_like(self.rating_kva), *jumps_kw]) / self.rating_kva
         shift_pu = shifts @ self.slopes.to_kw_pu.T
         # Counted in margins, so that a doubtful voltage cannot push well-known ones over a limit.
@@ -186,3 +186,12 @@ class _Problem:
         price = MARGIN_PRICE / np.square(margin_pu)
         prices = np.array([price] + [np.minimum(price, SWING_PRICE)] * len(jumps_kw))
         return Bands(low_pu - shift_pu, high_pu - shift_pu, prices)
+
+    def _rise_kw(self) -> FloatArray:
+        """Where the power limit stands guard, prepare for a rise only with the room to spare."""
+        rise_kw, v_pu = self.task.rise_kw, self.start.v_pu
+        if not (self.settings.cap_sun_jumps and rise_kw.any()):
+            return rise_kw
+        rise_pu = (self.slopes.to_kw_pu @ (rise_kw / self.rating_kva)).max()
+        room_pu = max((v_pu - self.band_pu[0]).min() + (self.band_pu[1] - v_pu).min(), 0.0)
+        return rise_kw if rise_pu <= room_pu else rise_kw * float(room_pu / rise_pu)

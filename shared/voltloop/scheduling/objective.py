@@ -38,7 +38,6 @@ class Objective:
     cases: Cases
     groups: Groups
     prices: Prices
-    at_limit: float = AT_LIMIT
     limit_price: float = LIMIT_PRICE
     scarcity: FloatArray | float = 1.0  # multiplies the price of each device's operations
 
@@ -65,7 +64,7 @@ class Objective:
         sizes = np.tile([len(group) for group in self.groups.voltages], 2)
         weights = np.maximum(sizes / sizes.mean(), 1.0)
         return np.asarray(
-            self.at_limit * weights / np.maximum(self.edge_margin_pu, LEAST_MARGIN_PU) ** 2
+            AT_LIMIT * weights / np.maximum(self.edge_margin_pu, LEAST_MARGIN_PU) ** 2
         )
 
     @cached_property

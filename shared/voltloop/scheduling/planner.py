@@ -26,7 +26,6 @@ __all__: list[str] = []
 KEPT_FORECASTS = 8
 REPLAN_ROUNDS = 1
 LIMIT_PRICE = 2e4  # a nowcast is noisy: at a forecast's price, every blip would be worth a move
-AT_LIMIT = 0.3  # its margins are wide as well, and keeping all of them costs losses
 SCARCITY = 6.0  # with half the day and half a budget left, a step costs about four times its price
 LOAD_DRIFT = 0.06  # of the loads' ratings
 SUN_DRIFT = 0.08  # of the inverters'
@@ -117,7 +116,6 @@ class Planner:
         objective = replace(
             self._objective,
             cases=cases,
-            at_limit=AT_LIMIT,
             limit_price=LIMIT_PRICE,
             scarcity=self._scarcity(allowance, outlook),
         )

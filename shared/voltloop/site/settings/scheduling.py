@@ -26,8 +26,8 @@ class SchedulingSettings(Section):
     """Regulators and capacitors that are never commanded, such as `capacitor.c848`."""
     voltage_weight: float = Field(default=0.05, ge=0, le=1)
     """Weight of voltage deviation in the objective. Losses get the rest."""
-    tap_step_price: float = Field(default=0.05, ge=0, le=1000)
-    """What a step must save to be made: 0.05 is 5% of the best objective for one hour."""
+    tap_step_price: float = Field(default=0.03, ge=0, le=1000)
+    """What a step must save to be made: 0.03 is 3% of the best objective for one hour."""
     switching_price: float = Field(default=0.1, ge=0, le=1000)
     """The same for opening or closing a capacitor."""
     margin_pu: float = Field(default=0.004, ge=0, le=0.025)
