@@ -8,7 +8,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.simulation.feeders import NOON, minutes_of, small_site
-from tests.streaming.processes import Running, http
+from tests.streaming.processes import Running, http, wait_for
 from tests.support import voltloop
 from tests.web.browser import PATIENCE_MS, browser, page  # noqa: F401
 from voltloop.simulation import Run
@@ -59,7 +59,8 @@ def test_the_demo_page_follows_the_day_to_the_scores_that_are_printed(page):
         assert earlier[1] != plotted(page, "#profile", "Phase A")
         assert len(plotted(page, "#day .js-plotly-plot", "Highest")) == 15
 
-        runs = json.loads(re.search(r"^\{$.*^\}$", demo.log(), re.M | re.S)[0])["runs"]
+        printed = wait_for(lambda: re.search(r"^\{$.*^\}$", demo.log(), re.M | re.S), what=demo.log)
+        runs = json.loads(printed[0])["runs"]
         row = page.locator("#scores tr", has_text="Tap steps").locator("td")
         assert row.all_inner_texts()[1:] == [str(run["tap_steps"]) for run in runs.values()]
         expect(page.locator("#switchgear tbody tr")).to_have_count(8)

@@ -70,7 +70,7 @@ def progress(description: str) -> Iterator[Callable[[float], None]]:
 
 def print_json(result: object) -> None:
     """Strict JSON: a number that is not finite becomes null."""
-    print(json.dumps(_plain(result), indent=2))
+    print(json.dumps(_plain(result), indent=2), flush=True)
 
 
 def print_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -45,13 +45,13 @@ class Desk:
 
     def turn(self, records: Sequence[Record], present_s: float, *, flush: bool = False) -> Outcome:
         """Hand the service some messages, then the time. `present_s` is on the host's clock."""
-        service = self._service
+        service, outcome = self._service, Outcome()
         for record in records:
             if (message := self._read(record)) is not None:
                 self._set_clock(record, message)
                 self._tell_time(record.arrived_s if service.on_arrival_time else present_s)
                 self._attempt(partial(service.handle, message), record.topic, record.payload)
-        outcome = Outcome()
+                outcome.published += self._collect(present_s)
         if self._ahead_s is not None:
             self._tell_time(present_s)
             answer = service.flush if flush else partial(service.tick, service.now)
@@ -60,11 +60,16 @@ class Desk:
                     outcome.waiting_s = waiting.timestamp()
                 if service.wake_at is not None and service.wake_at > service.now:
                     outcome.wake_in_s = (service.wake_at - service.now).total_seconds()
-        outcome.published = [Record.of(m, self._arrived_s or present_s) for m in self._published]
+        outcome.published += self._collect(present_s)
         outcome.counts = dict(service.counts)
-        self._published.clear()
         service.counts.clear()
         return outcome
+
+    def _collect(self, present_s: float) -> list[Record]:
+        """An answer keeps its own readings' arrival, or a backlog would look fresher than it is."""
+        records = [Record.of(m, self._arrived_s or present_s) for m in self._published]
+        self._published.clear()
+        return records
 
     def _restore(self, history: Sequence[Record]) -> None:
         service = self._service
