@@ -1,7 +1,7 @@
 """How many feeders a pair of workers serves at one frame a second, with no growing lag.
 
 Each worker runs all six services for half the partitions. The broker and the meters share the
-machine. Counts are tried in the order given, until one holds.
+machine. Once each feeder has its first plan, counts are tried in order until one holds.
 """
 
 import argparse
@@ -66,6 +66,10 @@ def trial(rig, count, seconds, options):
     ]
 
 
+def published(rig, topic):
+    return rig.total("messages_out_total", topic=topic)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--site", default="ieee123")
@@ -77,15 +81,16 @@ def main():
     rows = []
     with running(options.site, max(options.feeders), ["all", "all"]) as rig:
         trial(rig, len(rig.feeders), range(3), options)
+        began = time.monotonic()
+        wait_for(lambda: published(rig, "schedules") >= len(rig.feeders), 900, every_s=2)
+        print(f"The first plans took a further {time.monotonic() - began:.0f} s.\n")
         for number, count in enumerate(options.feeders):
             start = 3 + number * options.seconds
             holds, row = trial(rig, count, range(start, start + options.seconds), options)
             rows.append(row)
             if holds:
                 break
-        plans, dispatches = (
-            rig.total("messages_out_total", topic=t) for t in ("schedules", "dispatch")
-        )
+        plans, dispatches = published(rig, "schedules"), published(rig, "dispatch")
     print_table(
         [
             f"{options.site} feeders (target 100)",
