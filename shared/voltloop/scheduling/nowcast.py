@@ -25,10 +25,8 @@ LEAST_HOURS = 0.25  # a move outlasts the end of a slot, so that end must not co
 SCATTER_SIGMAS = 1.4
 
 
-def rest_of_day(
-    site: Site, forecast: DayForecast, seen: Observations, time: datetime, *, abrupt: bool = False
-) -> Outlook:
-    """The slots from the one that holds `time`. If `abrupt`, the last minute's loads count.
+def rest_of_day(site: Site, forecast: DayForecast, seen: Observations, time: datetime) -> Outlook:
+    """The slots from the one that holds `time`.
 
     Loads are learnt leg by leg, and the source phase by phase, which carries the imbalance that
     the estimates show into the plan.
@@ -38,7 +36,7 @@ def rest_of_day(
     edges_s = np.array([time.timestamp(), *(edge.timestamp() for edge in edges[1:])])
     ahead_s = (edges_s[:-1] + edges_s[1:]) / 2 - edges_s[0]
     ahead_s[0] = 0.0
-    present = seen.latest if abrupt else seen.recent
+    present = seen.recent
     load_swing, sun_swing = forecast_swings(site)
     margin_pu = np.full(len(site.feeder.judged), site.settings.scheduling.margin_pu)
 

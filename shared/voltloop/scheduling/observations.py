@@ -80,6 +80,10 @@ class Observations:
         part = max(1.0 - exp(-elapsed_s / SCATTER_S), 1 / self._samples)
         self.load_variance += part * (min(surprise**2, 0.25) - self.load_variance)
 
+    def accept_change(self) -> None:
+        """Average on from the last minutes. Older loads would undo the move that these call for."""
+        self.recent = self.latest
+
     def offset_pu(self) -> FloatArray | float:
         """How far the newest estimate's voltages lie above the model's at the same powers."""
         feeder, state = self._site.feeder, self._state

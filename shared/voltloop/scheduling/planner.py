@@ -110,7 +110,9 @@ class Planner:
                 others=self.seen.positions,
             )
             self._objective = make_objective(Cases(site, self.devices, whole_day))
-        outlook = rest_of_day(site, forecast, self.seen, time, abrupt=abrupt)
+        if abrupt:
+            self.seen.accept_change()
+        outlook = rest_of_day(site, forecast, self.seen, time)
         outlook = replace(outlook, offset_pu=self.seen.offset_pu(), with_vars=with_vars)
         cases = Cases(site, self.devices, outlook)
         objective = replace(
