@@ -1,5 +1,7 @@
 from dataclasses import replace
+from itertools import pairwise
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from scipy.optimize import minimize
@@ -122,6 +124,36 @@ def test_the_banded_program_is_no_worse_than_a_general_solver(seed):
     x = solve_banded(hessian, gradient, -box, box, v_pu=v_pu, slopes_pu=slopes, bands=bands)
     assert np.abs(x).max() <= 0.3 + 1e-12
     assert cost(x) <= minimize(cost, 0 * box, bounds=[(-0.3, 0.3)] * 6, tol=1e-12).fun + 1e-8
+
+
+@pytest.mark.parametrize("knee_pu", [5e-4, 0.004, 0.025])
+@pytest.mark.parametrize("seed", range(8))
+def test_beyond_its_knee_a_band_costs_hubers_loss(seed, knee_pu):
+    random = np.random.default_rng(seed)
+    root, gradient = random.normal(size=(6, 6)), random.normal(size=6)
+    hessian, slopes = root @ root.T, 0.05 * random.normal(size=(40, 6))
+    v_pu, price = 1 + 0.04 * random.normal(size=40), 0.3 / knee_pu**2
+    bands = Bands(*(np.full((1, 40), value) for value in (0.95, 1.05, price, knee_pu)))
+
+    x, box = cp.Variable(6), np.full(6, 0.3)
+    outside = cp.pos(cp.abs(v_pu + slopes @ x - 1) - 0.05) / knee_pu
+    cost = gradient @ x + cp.quad_form(x, hessian) / 2 + 0.3 * cp.sum(cp.huber(outside))
+    least = cp.Problem(cp.Minimize(cost), [cp.abs(x) <= box]).solve(solver="CLARABEL")
+
+    x.value = solve_banded(hessian, gradient, -box, box, v_pu=v_pu, slopes_pu=slopes, bands=bands)
+    assert cost.value == pytest.approx(least, rel=1e-5, abs=1e-5)
+
+
+def test_a_steady_rise_of_the_sun_is_met_with_vars_and_not_held_back(tmp_path):
+    site = make_site(tmp_path, var_control={"voltage_weight": 0})
+    control, plant, commands = InverterControl(site), InOpenDss(site), None
+    suns = np.arange(0.6, 0.95, 0.03)
+    for frame, (sun, next_sun) in enumerate(pairwise(suns)):
+        state = state_of(site, sun, q_kvar=commands.q_kvar if commands else 0.0)
+        commands = control.step(state, elapsed_s=60, in_force=commands).commands
+        if frame >= 2:
+            assert commands.p_limit_kw[0] >= 0.998 * next_sun * PMPP_KW
+            assert plant(next_sun * PMPP_KW, commands.q_kvar[0])[0].max() <= 1.05
 
 
 def test_the_estimated_voltages_count_where_the_model_disagrees(tmp_path):

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
+from scipy.special import huber
 
 from voltloop.scheduling.devices import Allowance
 from voltloop.scheduling.objective import LIMIT_GUARD_PU
@@ -62,7 +63,7 @@ def test_the_best_vars_equal_a_general_solvers(seed):
         tangent=np.zeros(1, dtype=np.int64),
         excess_pu=random.normal(-0.015, 0.01, (1, edges)),
         slopes_pu=random.normal(0, 0.01, (1, devices + groups, edges)),
-        margins=np.tile([0.005, 2e4], (edges, 1)),
+        margins=np.tile([0.005, 2e4, 0.006], (edges, 1)),
         limit_price=np.array([1e5]),
         low=-random.random((1, groups)),
         high=random.random((1, groups)),
@@ -73,7 +74,7 @@ def test_the_best_vars_equal_a_general_solvers(seed):
         u = np.append(moves, change)
         excess = model.excess_pu[0] + u @ model.slopes_pu[0]
         limits = (
-            2e4 * np.maximum(excess + 0.005, 0) ** 2
+            2e4 * 2 * huber(0.006, np.maximum(excess + 0.005, 0))
             + 1e5 * np.maximum(excess + LIMIT_GUARD_PU, 0) ** 2
         )
         return 1 + model.gradient[0] @ u + u @ model.hessian[0] @ u / 2 + limits.sum()

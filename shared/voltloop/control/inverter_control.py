@@ -18,11 +18,10 @@ from voltloop.site import Site
 __all__ = ["Commands", "InverterControl", "Shortfall", "VarResult"]
 
 UNMET_ABOVE_PU = 2e-4
-TRADED_MARGIN = (
-    0.25  # this much of a margin may have been given up for losses, not for want of Vars
-)
+TRADED_MARGIN = 0.25  # this much of a margin may be given up to save losses or solar energy
 MOST_SHORTFALLS = 10
 NEAR_PMPP = 0.97
+METER_NOISE = 0.03  # of the rating
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,20 +89,20 @@ class InverterControl:
         ratings = self._ratings
         output_kva = inverter_output_kva(self._feeder, state)
         output_kw = np.clip(output_kva.real, 0.0, ratings.rating_kva)
-        available_kw = np.clip(state.available_kw, output_kw, ratings.rating_kva)
         in_force = in_force or Commands(ratings.rating_kva, output_kva.imag)
+        available_kw = self._available_kw(state, output_kw, in_force)
+        if not again:
+            self._swings.learn(available_kw, elapsed_s)
         ramp_kva = self._settings.ramp_per_s * elapsed_s * ratings.rating_kva
 
         limit_kw = np.minimum(advice.p_limit_kw if advice else inf, in_force.p_limit_kw + ramp_kva)
         limit_kw = np.maximum(limit_kw, np.minimum(output_kw, in_force.p_limit_kw) - ramp_kva)
         p_kw = np.minimum(available_kw, limit_kw)
-        rise_kw, fall_kw = self._swings.expect(available_kw, elapsed_s)
         task = VarTask(
             p_kw,
             *self._reachable_kvar(p_kw, in_force.q_kvar, ramp_kva),
             preferred_kvar=advice.q_kvar if advice else in_force.q_kvar,
-            rise_kw=np.minimum(available_kw + rise_kw, limit_kw) - p_kw,
-            fall_kw=p_kw - np.minimum(available_kw - fall_kw, p_kw),
+            swing=self._swings.expect(available_kw).under(available_kw, limit_kw),
         )
         optimum = self._optimiser.solve(state, task)
 
@@ -116,6 +115,16 @@ class InverterControl:
             losses_kw=optimum.losses_kw,
             shortfalls=self._shortfalls(optimum),
         )
+
+    def _available_kw(
+        self, state: FeederState, output_kw: FloatArray, in_force: Commands
+    ) -> FloatArray:
+        """Output is metered better than available power, and equals it unless it is held back."""
+        rating_kva = self._ratings.rating_kva
+        available_kw = np.clip(state.available_kw, output_kw, rating_kva)
+        near_kw = output_kw + METER_NOISE * rating_kva
+        free = (available_kw < near_kw) & (near_kw < in_force.p_limit_kw)
+        return np.where(free, output_kw, available_kw)
 
     def _reachable_kvar(
         self, p_kw: FloatArray, last_kvar: FloatArray, ramp_kva: FloatArray
@@ -132,11 +141,12 @@ class InverterControl:
         rated_kw = self._ratings.rated_kw
         # Modules give more than their Pmpp in cold, bright weather.
         top_kw = np.where(task.p_kw > NEAR_PMPP * rated_kw, self._ratings.rating_kva, rated_kw)
-        if not (self._settings.cap_sun_jumps and task.rise_kw.any()):
+        if not (self._settings.cap_sun_jumps and task.swing.rise_kw.any()):
             return top_kw
-        room_kw = np.where(task.rise_kw > 0, top_kw - task.p_kw, 0.0)
+        room_kw = np.where(task.swing.rise_kw > 0, top_kw - task.p_kw, 0.0)
         rise_pu = optimum.sensitivities.to_kw_pu * (room_kw / self._ratings.rating_kva)
-        return top_kw - room_kw * (1 - bearable_part(rise_pu, optimum.high_pu - optimum.v_pu))
+        highest_pu = optimum.high_pu + TRADED_MARGIN * (self._v_max_pu - optimum.high_pu)
+        return top_kw - room_kw * (1 - bearable_part(rise_pu, highest_pu - optimum.v_pu))
 
     def _shortfalls(self, optimum: VarOptimum) -> tuple[Shortfall, ...]:
         amount_pu = np.maximum(optimum.v_pu - optimum.high_pu, optimum.low_pu - optimum.v_pu)

@@ -1,6 +1,7 @@
 """What Var control minimises."""
 
 from dataclasses import dataclass
+from math import inf
 
 import numpy as np
 
@@ -11,18 +12,33 @@ __all__: list[str] = []
 
 @dataclass(frozen=True, eq=False)
 class Bands:
-    """Soft limits on the judged voltages, as bands by voltages. Leaving one costs its square."""
+    """Soft limits on the judged voltages, as bands by voltages.
+
+    Leaving one costs its square up to the knee, and rises in a straight line from there (Huber's
+    loss). So a voltage that is out of reach cannot outbid those that can be held.
+    """
 
     low_pu: FloatArray
     high_pu: FloatArray
     price: FloatArray  # for each pu squared
+    knee_pu: FloatArray | float = inf
 
     def excess_pu(self, v_pu: FloatArray) -> FloatArray:
         """How far above (positive) or below (negative) each band each voltage is."""
         return v_pu - np.minimum(np.maximum(v_pu, self.low_pu), self.high_pu)
 
+    def felt_pu(self, excess_pu: FloatArray) -> FloatArray:
+        """The part of an excess that lies before the knee."""
+        return np.minimum(np.maximum(excess_pu, -self.knee_pu), self.knee_pu)
+
+    def piece(self, excess_pu: FloatArray) -> FloatArray:
+        """Which piece of the cost holds: 0 inside, 1 before the knee, 2 beyond; below, negative."""
+        return np.sign(excess_pu) * (1.0 + (np.abs(excess_pu) > self.knee_pu))
+
     def cost(self, v_pu: FloatArray) -> float:
-        return float(np.vdot(self.price, np.square(self.excess_pu(v_pu))))
+        excess_pu = self.excess_pu(v_pu)
+        felt_pu = self.felt_pu(excess_pu)
+        return float(np.vdot(self.price, felt_pu * (2 * excess_pu - felt_pu)))
 
 
 @dataclass(frozen=True, eq=False)

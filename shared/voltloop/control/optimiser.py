@@ -10,6 +10,7 @@ from voltloop.control.objective import Bands, Objective
 from voltloop.control.pattern_search import pattern_search
 from voltloop.control.quadratic import solve_banded, solve_boxed
 from voltloop.control.response import Response, Sensitivities
+from voltloop.control.swings import Swing
 from voltloop.errors import SolveError
 from voltloop.grid import FeederState, PowerFlow
 from voltloop.site import Site
@@ -35,8 +36,7 @@ class VarTask:
     low_kvar: FloatArray
     high_kvar: FloatArray
     preferred_kvar: FloatArray
-    rise_kw: FloatArray  # how far the output may jump before the next setpoint acts
-    fall_kw: FloatArray
+    swing: Swing  # of the output, before the next setpoint acts
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,19 +177,23 @@ class _Problem:
 
     def _bands(self) -> Bands:
         """The limits now and, at a lower price, after the jumps of the sun that may come."""
-        low_pu, high_pu = self.band_pu[0] + INSIDE_PU, self.band_pu[1] - INSIDE_PU
-        jumps_kw = [jump for jump in (self._rise_kw(), -self.task.fall_kw) if jump.any()]
+        swing = self.task.swing
+        jumps_kw = [jump for jump in (self._rise_kw(), -swing.fall_kw) if jump.any()]
         shifts = np.array([np.zeros_like(self.rating_kva), *jumps_kw]) / self.rating_kva
         shift_pu = shifts @ self.slopes.to_kw_pu.T
+        low_pu = self.band_pu[0] + INSIDE_PU - shift_pu
+        high_pu = self.band_pu[1] - INSIDE_PU - shift_pu
+        high_pu[0] -= np.maximum(self.slopes.to_kw_pu @ (swing.trend_kw / self.rating_kva), 0.0)
         # Counted in margins, so that a doubtful voltage cannot push well-known ones over a limit.
         margin_pu = np.maximum(self.v_max_pu - self.band_pu[1], NARROWEST_MARGIN_PU)
         price = MARGIN_PRICE / np.square(margin_pu)
         prices = np.array([price] + [np.minimum(price, SWING_PRICE)] * len(jumps_kw))
-        return Bands(low_pu - shift_pu, high_pu - shift_pu, prices)
+        # No band gets steeper than the first is at the limit itself.
+        return Bands(low_pu, high_pu, prices, knee_pu=margin_pu * price / prices)
 
     def _rise_kw(self) -> FloatArray:
         """Where the power limit stands guard, prepare for a rise only with the room to spare."""
-        rise_kw, v_pu = self.task.rise_kw, self.start.v_pu
+        rise_kw, v_pu = self.task.swing.rise_kw, self.start.v_pu
         if not (self.settings.cap_sun_jumps and rise_kw.any()):
             return rise_kw
         rise_pu = (self.slopes.to_kw_pu @ (rise_kw / self.rating_kva)).max()

@@ -40,8 +40,8 @@ def solve_banded(
 ) -> FloatArray:
     """As `solve_boxed`, with the cost of `v + S x` leaving the bands added.
 
-    That cost is piecewise quadratic, so Newton's method ends once the same voltages stay
-    outside. Only those enter a step: its size does not grow with the feeder.
+    That cost is piecewise quadratic, so Newton's method ends once each voltage stays on its
+    piece. Only those outside enter a step: its size does not grow with the feeder.
     """
 
     def cost(x: FloatArray) -> float:
@@ -50,17 +50,19 @@ def solve_banded(
     x = np.minimum(np.maximum(0.0, low), high)
     excess_pu = bands.excess_pu(v_pu + slopes_pu @ x)
     for _ in range(MAX_NEWTON_STEPS):
-        stiffness = 2 * (bands.price * (excess_pu != 0)).sum(axis=0)
-        outside = np.flatnonzero(stiffness)
+        piece = bands.piece(excess_pu)
+        stiffness = 2 * (bands.price * (np.abs(piece) == 1)).sum(axis=0)
+        pull = 2 * (bands.price * bands.felt_pu(excess_pu)).sum(axis=0)
+        outside = np.flatnonzero(piece.any(axis=0))
         rows = slopes_pu[outside]
         step = solve_boxed(
             hessian + (rows.T * stiffness[outside]) @ rows,
-            gradient + hessian @ x + 2 * (bands.price * excess_pu).sum(axis=0)[outside] @ rows,
+            gradient + hessian @ x + pull[outside] @ rows,
             low - x,
             high - x,
         )
         after_pu = bands.excess_pu(v_pu + slopes_pu @ (x + step))
-        if np.array_equal(np.sign(after_pu), np.sign(excess_pu)):
+        if np.array_equal(bands.piece(after_pu), piece):
             return x + step
         before = cost(x)
         for _ in range(MAX_HALVINGS):

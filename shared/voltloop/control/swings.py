@@ -1,6 +1,7 @@
 """Jumps of the sun between frames. A setpoint acts after its frame, so it must allow for them."""
 
 from math import exp
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,30 +9,56 @@ from voltloop.arrays import FloatArray
 
 __all__: list[str] = []
 
-NOISE = 0.04  # of the rating: a smaller jump is a meter's noise or the sun's daily course
+NOISE = 0.02  # of the rating: a smaller jump is a meter's noise or the sun's daily course
 DIFFUSE = 0.15  # the part of the sun that a cloud still lets through
 FELT = 0.1  # an inverter is left alone if it moves a voltage this much less than another does
 
 
+class Swing(NamedTuple):
+    """What each inverter's power may do by the next frame."""
+
+    trend_kw: FloatArray  # the rise that is likely
+    rise_kw: FloatArray  # this and the next: as far as it may jump
+    fall_kw: FloatArray
+
+    def under(self, available_kw: FloatArray, limit_kw: FloatArray) -> "Swing":
+        """The part of a swing in available power that shows in the output, under a limit."""
+        p_kw = np.minimum(available_kw, limit_kw)
+        return Swing(
+            np.minimum(available_kw + self.trend_kw, limit_kw) - p_kw,
+            np.minimum(available_kw + self.rise_kw, limit_kw) - p_kw,
+            p_kw - np.minimum(available_kw - self.fall_kw, p_kw),
+        )
+
+
 class SunSwings:
-    """Remembers the largest recent jump of each inverter's available power."""
+    """Remembers each inverter's largest recent jump, and how far one change foretells the next."""
 
     def __init__(self, rated_kw: FloatArray, memory_s: float) -> None:
         self._rated_kw, self._memory_s = rated_kw, memory_s
         self._available_kw: FloatArray | None = None
         self._jump_kw: FloatArray = np.zeros_like(rated_kw)
+        self._change_kw: FloatArray = np.zeros_like(rated_kw)
+        self._lag_product = self._lag_square = 0.0
 
-    def expect(self, available_kw: FloatArray, elapsed_s: float) -> tuple[FloatArray, FloatArray]:
-        """Take a frame's available power, and give how far it may rise and fall by the next."""
+    def learn(self, available_kw: FloatArray, elapsed_s: float) -> None:
+        """Take a frame's available power."""
         if self._memory_s and self._available_kw is not None:
             fading = exp(-elapsed_s / self._memory_s)
-            self._jump_kw = fading * np.maximum(
-                self._jump_kw, np.abs(available_kw - self._available_kw)
-            )
+            before_kw, self._change_kw = self._change_kw, available_kw - self._available_kw
+            self._jump_kw = fading * np.maximum(self._jump_kw, np.abs(self._change_kw))
+            self._lag_product = fading * self._lag_product + float(before_kw @ self._change_kw)
+            self._lag_square = fading * self._lag_square + float(before_kw @ before_kw)
         self._available_kw = available_kw
+
+    def expect(self, available_kw: FloatArray) -> Swing:
+        persistence = self._lag_product / self._lag_square if self._lag_square else 0.0
+        trend_kw = min(max(persistence, 0.0), 1.0) * np.maximum(self._change_kw, 0.0)
         jump_kw = np.where(self._jump_kw > NOISE * self._rated_kw, self._jump_kw, 0.0)
-        return (
-            np.minimum(jump_kw, np.maximum(self._rated_kw - available_kw, 0.0)),
+        room_kw = np.maximum(self._rated_kw - available_kw, 0.0)
+        return Swing(
+            np.minimum(trend_kw, room_kw),
+            np.minimum(jump_kw, room_kw),
             np.minimum(jump_kw, (1 - DIFFUSE) * available_kw),
         )
 

@@ -44,7 +44,9 @@ class LocalModel:
             tangent=tangents.of_case,
             excess_pu=np.ascontiguousarray(excess_pu),
             slopes_pu=slopes_pu,
-            margins=np.column_stack([objective.edge_margin_pu, objective.margin_price]),
+            margins=np.column_stack(
+                [objective.edge_margin_pu, objective.margin_price, objective.knee_pu]
+            ),
             limit_price=objective.case_limit_price,
             low=np.ascontiguousarray((cases.low_kvar - flows.q_kvar) @ to_groups),
             high=np.ascontiguousarray((cases.high_kvar - flows.q_kvar) @ to_groups),

@@ -63,9 +63,12 @@ class Objective:
         """For each pu squared into an edge's margin. A group of many voltages counts for more."""
         sizes = np.tile([len(group) for group in self.groups.voltages], 2)
         weights = np.maximum(sizes / sizes.mean(), 1.0)
-        return np.asarray(
-            AT_LIMIT * weights / np.maximum(self.edge_margin_pu, LEAST_MARGIN_PU) ** 2
-        )
+        return np.asarray(AT_LIMIT * weights / self.knee_pu**2)
+
+    @cached_property
+    def knee_pu(self) -> FloatArray:
+        """From here a margin's cost rises in a straight line, not as a square (Huber's loss)."""
+        return np.maximum(self.edge_margin_pu, LEAST_MARGIN_PU)
 
     @cached_property
     def case_limit_price(self) -> FloatArray:
@@ -101,7 +104,9 @@ class Objective:
     def costs(self, flows: Flows) -> FloatArray:
         """What each flow adds to the day's total."""
         excess_pu = self.excess_pu(flows)
-        in_margin = np.square(np.maximum(excess_pu + self.edge_margin_pu, 0.0))
+        used_pu = np.maximum(excess_pu + self.edge_margin_pu, 0.0)
+        felt_pu = np.minimum(used_pu, self.knee_pu)
+        in_margin = felt_pu * (2 * used_pu - felt_pu)
         outside = np.square(np.maximum(excess_pu + LIMIT_GUARD_PU, 0.0)).sum(axis=1)
         hourly = self.smooth_costs(flows) + in_margin @ self.margin_price
         hourly += self.case_limit_price[flows.case] * outside

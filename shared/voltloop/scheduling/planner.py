@@ -25,8 +25,7 @@ __all__: list[str] = []
 
 KEPT_FORECASTS = 8
 REPLAN_ROUNDS = 1
-LIMIT_PRICE = 2e4  # a nowcast is noisy: at a forecast's price, every blip would be worth a move
-SCARCITY = 6.0  # with half the day and half a budget left, a step costs about four times its price
+SCARCITY = 3.0  # with half the day and half a budget left, a step costs over twice its price
 LOAD_DRIFT = 0.06  # of the loads' ratings
 SUN_DRIFT = 0.08  # of the inverters'
 
@@ -118,7 +117,8 @@ class Planner:
         objective = replace(
             self._objective,
             cases=cases,
-            limit_price=LIMIT_PRICE,
+            # Margins alone price the limits: a nowcast is noisy, and may put one out of reach.
+            limit_price=0.0,
             scarcity=self._scarcity(allowance, outlook),
         )
         if (flows := self._carried_over(cases, time, allowance)) is None:

@@ -1,8 +1,8 @@
 """The best Vars for many positions at once, in a local model of each case.
 
 With `u` the change of the devices and of the inverter groups, a case costs
-`value + g u + u H u / 2 + p |max(e + m, 0)|^2 + P |max(e + guard, 0)|^2`, where `e = e0 + u A` is
-how far each edge is beyond its limit. That is convex and piecewise quadratic in the Vars, so
+`value + g u + u H u / 2 + p huber(max(e + m, 0)) + P |max(e + guard, 0)|^2`, where `e = e0 + u A`
+is how far each edge is beyond its limit. That is convex and piecewise quadratic in the Vars, so
 Newton's method with bounds ends in a few steps.
 """
 
@@ -31,7 +31,7 @@ class Quadratics(NamedTuple):
     tangent: IntArray
     excess_pu: FloatArray
     slopes_pu: FloatArray  # cases by controls by edges
-    margins: FloatArray  # for each edge: its width in pu, and its price
+    margins: FloatArray  # for each edge: its width in pu, its price, and its knee in pu
     limit_price: FloatArray
     low: FloatArray  # the range of each inverter group's change
     high: FloatArray
@@ -81,8 +81,8 @@ def _descend(
             for j in range(n):
                 system[i, j] = hessian[first + i, first + j]
         for edge in range(len(excess)):
-            _, pull, stiffness = _price(excess[edge], margin[edge, 0], margin[edge, 1], limit_price)
-            if stiffness > 0.0:
+            _, pull, stiffness = _price(excess[edge], margin[edge], limit_price)
+            if pull > 0.0:
                 for i in range(n):
                     residual[i] += pull * slopes[first + i, edge]
                     for j in range(n):
@@ -103,20 +103,20 @@ def _descend(
         _add(gradient, length, bend)
         _add(excess, length, along)
     for edge in range(len(excess)):
-        smooth += _price(excess[edge], margin[edge, 0], margin[edge, 1], limit_price)[0]
+        smooth += _price(excess[edge], margin[edge], limit_price)[0]
     return smooth
 
 
 @kernel
-def _price(
-    excess: float, width: float, price: float, limit_price: float
-) -> tuple[float, float, float]:
+def _price(excess: float, margin: FloatArray, limit_price: float) -> tuple[float, float, float]:
     """An edge's cost, with its first and second derivative."""
+    width, price, knee = margin[0], margin[1], margin[2]
     soft, hard = max(excess + width, 0.0), max(excess + LIMIT_GUARD_PU, 0.0)
+    felt = min(soft, knee)
     return (
-        price * soft * soft + limit_price * hard * hard,
-        2.0 * (price * soft + limit_price * hard),
-        2.0 * (price * (soft > 0.0) + limit_price * (hard > 0.0)),
+        price * felt * (2.0 * soft - felt) + limit_price * hard * hard,
+        2.0 * (price * felt + limit_price * hard),
+        2.0 * (price * (0.0 < soft < knee) + limit_price * (hard > 0.0)),
     )
 
 
@@ -135,7 +135,7 @@ def _line_search(
         first, second = slope + length * curvature, curvature + 1e-30
         for edge in range(len(excess)):
             _, pull, stiffness = _price(
-                excess[edge] + length * along[edge], margin[edge, 0], margin[edge, 1], limit_price
+                excess[edge] + length * along[edge], margin[edge], limit_price
             )
             first += pull * along[edge]
             second += stiffness * along[edge] * along[edge]

@@ -24,10 +24,10 @@ class SchedulingSettings(Section):
     """Whether the single-phase regulators of a bank share one tap."""
     fixed: tuple[str, ...] = ()
     """Regulators and capacitors that are never commanded, such as `capacitor.c848`."""
-    voltage_weight: float = Field(default=0.05, ge=0, le=1)
+    voltage_weight: float = Field(default=0.02, ge=0, le=1)
     """Weight of voltage deviation in the objective. Losses get the rest."""
-    tap_step_price: float = Field(default=0.03, ge=0, le=1000)
-    """What a step must save to be made: 0.03 is 3% of the best objective for one hour."""
+    tap_step_price: float = Field(default=0.015, ge=0, le=1000)
+    """What a step must save to be made: 0.015 is 1.5% of the best objective for one hour."""
     switching_price: float = Field(default=0.1, ge=0, le=1000)
     """The same for opening or closing a capacitor."""
     margin_pu: float = Field(default=0.004, ge=0, le=0.025)

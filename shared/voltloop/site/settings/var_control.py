@@ -14,7 +14,7 @@ class VarControlSettings(Section):
 
     method: Literal["qp", "pattern-search"] = "qp"
     """Sensitivities and a small quadratic program, or a search by power flows."""
-    voltage_weight: float = Field(default=0.05, ge=0, le=1)
+    voltage_weight: float = Field(default=0.02, ge=0, le=1)
     """Weight of voltage deviation in the objective. Losses get the rest."""
     v_target_pu: float = Field(default=1.0, gt=0)
     """The voltage from which deviation is counted."""
