@@ -59,13 +59,13 @@ def main() -> None:
         study = Study(pool, folder, options.tuning)
         for part in options.parts:
             if part == "layers":
-                trials = study.run("ieee34", [*MAIN, *LAYERS, FORESIGHT], LAYER_DAYS)
+                trials = study.run("ieee34", [*MAIN, *LAYERS], LAYER_DAYS)
                 show(tables.runs_table(trials))
             elif part == "outages":
                 trials = study.run("ieee34", ["local", "voltloop", *OUTAGES], OUTAGE_DAYS)
                 show(tables.outages_table(trials))
             else:
-                trials = study.run(part, [*MAIN])
+                trials = study.run(part, [*MAIN, *(FORESIGHT if part == "ieee34" else ())])
                 show(tables.runs_table(trials), tables.targets_table(trials), sep="\n")
             if options.each_day:
                 show(tables.days_table(trials))

@@ -1,8 +1,8 @@
-"""A yardstick: the same budgets and objective, with nothing left to guess.
+"""A yardstick: the same budgets, with nothing left to guess.
 
 It plans five-minute slots from each load's true course and the true sun, sets Vars from the true
-state without delay, and has the plant's own impedances. It is the best plan that the scheduler
-finds, which is evidence of what is in reach but not a proof.
+state, and has the plant's own impedances. It is the best plan that the scheduler finds, which is
+evidence of what is in reach but not a proof.
 """
 
 from dataclasses import replace
@@ -12,18 +12,22 @@ import numpy as np
 from voltloop.control import InverterControl
 from voltloop.dispatch import solve_site_opf
 from voltloop.grid import FeederState, power_flow
-from voltloop.scheduling import schedule_day
+from voltloop.scheduling import DaySchedule
+from voltloop.scheduling.day_ahead import DayProblem
+from voltloop.scheduling.objective import Prices
 from voltloop.simulation import Conditions, Run, Score
 from voltloop.site import Profile, Site
 
 SLOT_MINUTES = 5
 CERTAIN = {"slot_minutes": SLOT_MINUTES, "load_error": 0.0, "sun_error": 0.0, "margin_pu": 0.001}
+THRIFT = 10  # with no surprise to fear, a margin is worth this much less beside losses and wear
 
 
-def run_with_foresight(site: Site, profile: Profile, conditions: Conditions) -> Score:
-    site = site.with_settings(scheduling=CERTAIN, var_control={"swing_memory_s": 0.0})
+def run_with_foresight(site: Site, profile: Profile, conditions: Conditions, late: bool) -> Score:
+    """If `late`, taps still move on time, but inverters answer the true state of a frame ago."""
+    site = site.with_settings(scheduling=CERTAIN, var_control={} if late else {"swing_memory_s": 0})
     feeder, run = site.feeder, Run(site, profile, replace(conditions, impedance_error=0.0))
-    plan, control = schedule_day(site, run.profile), InverterControl(site)
+    plan, control = _plan(site, run.profile), InverterControl(site)
     device_kva, available_kw = run.profile.device_kva(feeder), run.profile.available_kw(feeder)
     q_kvar = np.zeros(len(feeder.inverters))
     for minute, _ in enumerate(run.steps()):
@@ -31,17 +35,19 @@ def run_with_foresight(site: Site, profile: Profile, conditions: Conditions) -> 
             name: at[minute // SLOT_MINUTES] for name, at in (plan.taps | plan.closed).items()
         }
         network = feeder.network(feeder.moved(settings))
-        device_kva[feeder.inverter_devices, minute] -= 1j * q_kvar
-        flow = power_flow(network, feeder.ports.spread(device_kva[:, minute]))
+        seen = max(minute - late, 0)
+        seen_kva = device_kva[:, seen].copy()
+        seen_kva[feeder.inverter_devices] -= 1j * q_kvar
+        flow = power_flow(network, feeder.ports.spread(seen_kva))
         state = FeederState(
             network.positions,
             flow.voltage_pu,
             flow.port_kva,
             network.source_emf_pu,
             np.zeros(len(feeder.judged)),
-            available_kw[:, minute],
+            available_kw[:, seen],
         )
-        result = control.step(state)
+        result = control.step(state, elapsed_s=profile.step_s)
         p_limit_kw, q_kvar = result.commands.p_limit_kw, result.commands.q_kvar
         if result.v_max_pu > site.settings.v_max_pu:
             p_limit_kw, q_kvar = _clear_overvoltage(site, state)
@@ -51,6 +57,14 @@ def run_with_foresight(site: Site, profile: Profile, conditions: Conditions) -> 
             run.plant.command_inverter(unit.name, p_limit_kw=limit_kw, q_kvar=kvar)
         run.record(run.settle())
     return run.scorer.score()
+
+
+def _plan(site: Site, truth: Profile) -> DaySchedule:
+    problem = DayProblem(site, truth)
+    usual = problem.objective.prices
+    prices = Prices(THRIFT * usual.deviation, THRIFT * usual.losses)
+    problem.objective = replace(problem.objective, prices=prices, limit_price=0.0, scarcity=THRIFT)
+    return problem.solve()[0]
 
 
 def _clear_overvoltage(site: Site, state: FeederState) -> np.ndarray:

@@ -31,6 +31,7 @@ class Variant:
     down: str = ""
     half_silent: bool = False
     pv_reversed: bool = False
+    late: bool = False
 
 
 MAIN = {
@@ -50,8 +51,11 @@ OUTAGES = {
     "PV meter reversed all day": Variant(pv_reversed=True),
     **{f"{service} down": Variant(down=service) for service in SERVICES},
 }
-FORESIGHT = "perfect foresight"
-VARIANTS = MAIN | LAYERS | OUTAGES | {FORESIGHT: Variant()}
+FORESIGHT = {
+    "perfect foresight": Variant("foresight"),
+    "the same, Vars a frame late": Variant("foresight", late=True),
+}
+VARIANTS = MAIN | FORESIGHT | LAYERS | OUTAGES
 
 
 @cache
@@ -64,8 +68,8 @@ def run_trial(folder: Path, tuning: bool, day_index: int, variant_name: str) -> 
     site, days = site_and_days(folder, tuning)
     day, variant = days[day_index], VARIANTS[variant_name]
     field_conditions = conditions(site, day, variant)
-    if variant_name == FORESIGHT:
-        score = run_with_foresight(site, day.profile, field_conditions)
+    if variant.run == "foresight":
+        score = run_with_foresight(site, day.profile, field_conditions, variant.late)
     else:
         (score,) = simulate(
             site.with_settings(**variant.settings),
