@@ -11,6 +11,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
+from power_grid_model.errors import PowerGridBatchError
 from threadpoolctl import threadpool_limits
 
 from benchmarks.estimation.peer import TwinFeeder
@@ -20,7 +21,7 @@ from voltloop.simulation import Meters, Plant
 from voltloop_schemas import Frame
 from voltloop_services.refiner import Refiner
 
-PASSES = 5
+PASSES = 12
 TOLERANCE_PU = 1e-6
 METHODS = ("iterative_linear", "newton_raphson")
 START = datetime(2026, 6, 1, tzinfo=UTC)
@@ -51,7 +52,13 @@ def beside_the_peer(buses, frames, phasors):
             output_component_types={"node": ["u_pu", "u_angle"]},
         )["node"]["u_pu"].reshape(frames, -1)
 
-    fastest = min(METHODS, key=lambda method: cpu_ms(batch, method)[0])
+    def ms_if_it_converges(method):
+        try:
+            return cpu_ms(batch, method)[0]
+        except PowerGridBatchError:
+            return np.inf
+
+    fastest = min(METHODS, key=ms_if_it_converges)
     same, default = Estimator(twin.site(impedance_sigma=0)), Estimator(twin.site())
     times = []
     for _ in range(PASSES):
