@@ -46,10 +46,11 @@ def test_too_few_levels_and_odd_numbers_are_refused():
 def test_samples_are_read_as_a_spreadsheet_saves_them(tmp_path):
     path = tmp_path / "samples.csv"
     path.write_text(
-        "Time;Reference (kW);Raw\r\n9:00;1,5;1,25\r\n9:01;#N/A;2\r\n", encoding="utf-16"
+        "Time;Reference (kW);Raw\r\n9:00;1,5;1,25\r\n9:01;#N/A;2\r\nTotal;1,5;3,25\r\n",
+        encoding="utf-16",
     )
     readings, references, skipped = read_samples(path, TableSettings())
-    assert (readings.tolist(), references.tolist(), skipped) == ([1.25], [1.5], [3])
+    assert (readings.tolist(), references.tolist(), skipped) == ([1.25], [1.5], [3, 4])
     path.write_text("reading,reference\n1,2\n3,4 or 5\n")
     with pytest.raises(InputError, match="row 3, column reference"):
         read_samples(path, TableSettings())

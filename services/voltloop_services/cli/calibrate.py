@@ -46,7 +46,8 @@ def command(
     meter = _point(loaded, point)
     readings, references, skipped = read_samples(samples, loaded.settings.tables)
     if skipped:
-        warn(f"{samples}, row {skipped[0]}: left out for lack of a number ({len(skipped)} in all).")
+        cause = "is a total or lacks a number, and is left out"
+        warn(f"{samples}, row {skipped[0]}: {cause} ({len(skipped)} in all).")
     try:
         fitted = fit_calibration(readings * meter.scale, references, degree=degree)
     except InputError as error:

@@ -9,7 +9,7 @@ from voltloop.arrays import FloatArray
 from voltloop.errors import InputError
 from voltloop.site.settings.tables import TableSettings
 from voltloop.site.tables.numbers import Numbers
-from voltloop.site.tables.table import Layout, Table
+from voltloop.site.tables.table import Layout, Table, is_summary
 
 __all__: list[str] = []
 
@@ -21,7 +21,7 @@ ALIASES = {"raw": "reading", "measured": "reading", "value": "reading", "true": 
 class Samples(NamedTuple):
     readings: FloatArray  # raw, as the meter sends them
     references: FloatArray  # in the point's unit
-    skipped_rows: list[int]  # that lack one of the two
+    skipped_rows: list[int]  # totals, and those that lack one of the two
 
 
 def read_samples(path: str | Path, settings: TableSettings) -> Samples:
@@ -44,7 +44,7 @@ def read_samples(path: str | Path, settings: TableSettings) -> Samples:
     for row, cells in table.rows():
         table.check_width(row, cells)
         rows.append(row)
-        pairs.append([number(row, cells, column) for column in columns])
+        pairs.append([np.nan if is_summary(cells) else number(row, cells, k) for k in columns])
     values = np.reshape(pairs, (-1, 2))
     whole = np.isfinite(values).all(axis=1)
     return Samples(values[whole, 0], values[whole, 1], np.array(rows)[~whole].tolist())

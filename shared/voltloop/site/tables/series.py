@@ -14,7 +14,7 @@ from operator import itemgetter
 from voltloop.errors import InputError
 from voltloop.site.tables.numbers import Numbers
 from voltloop.site.tables.stamps import moments_of
-from voltloop.site.tables.table import Table, as_name, option_fix, quoted, without_unit
+from voltloop.site.tables.table import Table, as_name, is_summary, option_fix, quoted, without_unit
 from voltloop.site.tables.text_rows import Row
 from voltloop.site.tables.times import Stamp, Times, from_microseconds
 
@@ -23,7 +23,6 @@ __all__: list[str] = []
 TIME_ALIASES = dict.fromkeys(
     ("timestamp", "datetime", "date/time", "date", "localtime", "timeutc", "timestamputc"), "time"
 )
-SUMMARY = re.compile(r"(grand )?(totals?|sum|average|avg|mean|min(imum)?|max(imum)?|count)\b.*")
 BAD_QUALITY = re.compile(r"bad|invalid|.*(fail|timeout|error)")
 STATES = {
     **dict.fromkeys(("closed", "close", "on", "true", "yes"), 1.0),
@@ -173,9 +172,8 @@ class TimeSeries:
         if re.search(r"\d", stamp):
             return False
         names = [as_name(cell) for cell in cells]
-        is_summary = SUMMARY.fullmatch(next(filter(None, names), "")[:80]) is not None
         has_numbers = any(re.match(r"[-+]?[.,]?\d", name) for name in names)
-        return is_summary or not has_numbers or names == self._table.header
+        return is_summary(cells) or not has_numbers or names == self._table.header
 
     def _time(self, times: Times, row: int, cells: list[str], series: str = "") -> int:
         try:

@@ -20,6 +20,7 @@ __all__: list[str] = []
 HEADER_SEARCH_ROWS = 200
 MAX_COLUMNS = 100_000
 PROGRESS_EVERY_ROWS = 256
+SUMMARY = re.compile(r"(grand )?(totals?|sum|average|avg|mean|min(imum)?|max(imum)?|count)\b.*")
 BRACKETED = re.compile(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]")
 
 
@@ -47,6 +48,11 @@ class Header(NamedTuple):
     row: int
     cells: list[str]
     missing: list[str]  # of the required columns
+
+
+def is_summary(cells: Sequence[str]) -> bool:
+    """Whether a row is labelled as a spreadsheet's total, average or the like."""
+    return SUMMARY.fullmatch(next(filter(None, map(as_name, cells)), "")[:80]) is not None
 
 
 def as_name(cell: str) -> str:
