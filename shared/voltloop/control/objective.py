@@ -33,7 +33,7 @@ class Bands:
 
     def piece(self, excess_pu: FloatArray) -> FloatArray:
         """Which piece of the cost holds: 0 inside, 1 before the knee, 2 beyond; below, negative."""
-        return np.sign(excess_pu) * (1.0 + (np.abs(excess_pu) > self.knee_pu))
+        return np.asarray(np.sign(excess_pu) * (1.0 + (np.abs(excess_pu) > self.knee_pu)))
 
     def cost(self, v_pu: FloatArray) -> float:
         excess_pu = self.excess_pu(v_pu)
