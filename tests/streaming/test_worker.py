@@ -12,7 +12,7 @@ from tests.streaming.systems import time_of, write_site
 from voltloop.site import load_site
 from voltloop_schemas import Frame, Reading, ZoneEstimate
 from voltloop_services.aligner import Aligner
-from voltloop_services.runtime import Service, host
+from voltloop_services.runtime import Service, host, lane
 from voltloop_services.runtime.embedded import EmbeddedHost
 from voltloop_services.runtime.metrics import Metrics
 from voltloop_services.runtime.record import Record
@@ -143,6 +143,32 @@ def test_a_controller_that_is_behind_gets_the_newest_and_sees_how_old_it_is():
     [(message, now)] = handled
     assert message.time == time_of(9)
     assert timedelta(seconds=600) <= now - message.time < timedelta(seconds=700)
+
+
+def test_a_controller_waits_for_the_backlog_that_it_saw_and_not_for_later_records(monkeypatch):
+    monkeypatch.setattr(lane, "PATIENCE_S", 1e9)
+    monkeypatch.setattr("voltloop_services.runtime.worker.QUIET_S", 1e9)
+    ticks = []
+    kind, handled = recorder(
+        reads=(Frame,), newest_only=(Frame,), tick=lambda self, now: ticks.append(now) or []
+    )
+
+    async def scenario():
+        async with working(kind) as worker:
+            worker.offer(record(frame(0), 0))
+            await until(lambda: handled)
+            # As on a partition that many feeders share: two more are always on their way.
+            worker.end_of = lambda place: worker.cursors[place].offset + 2
+            ticks.clear()
+            for second in (1, 2):
+                worker.offer(record(frame(second), second))
+                await asyncio.sleep(0.05)
+            assert not ticks  # a service is left in peace while its lane waits
+            worker.offer(record(frame(3), 3))
+            await until(lambda: len(handled) == 2)
+
+    asyncio.run(scenario())
+    assert [message.time for message, _ in handled] == [time_of(0), time_of(3)]
 
 
 @pytest.mark.parametrize("moment", ["0001-01-01T00:00:00Z", "9999-12-31T23:59:59Z"])

@@ -34,9 +34,15 @@ class Lane:
         self._held: list[Record] = []  # handed over, and not answered yet
         self._awaited_s: float | None = None
         self._holding_since: float | None = None
+        self._ends: dict[str, int] = {}  # of each topic, when the holding began
 
     def __len__(self) -> int:
         return len(self._untimed) + sum(map(len, self._timed.values()))
+
+    @property
+    def is_holding(self) -> bool:
+        """Whether what is queued waits for more that is still being fetched."""
+        return self._holding_since is not None
 
     def put(self, record: Record) -> Record | None:
         """Queue a record. Gives the one that it replaces, if any."""
@@ -49,10 +55,10 @@ class Lane:
         queue.append(record)
         return older
 
-    def take(self, behind: Callable[[str], bool]) -> list[Record]:
-        """What the service may have now. `behind` says whether more of a topic is on its way."""
+    def take(self, coming: Callable[[str], range]) -> list[Record]:
+        """What the service may have now. `coming` gives a topic's offsets that are on their way."""
         taken = [self._untimed.popleft() for _ in range(min(len(self._untimed), MAX_BATCH))]
-        if any(self._timed.values()) and not self._holds_back(behind):
+        if any(self._timed.values()) and not self._holds_back(coming):
             taken += self._earliest()
         self._held += taken
         return taken
@@ -76,10 +82,14 @@ class Lane:
         for queue in self._timed.values():
             yield from queue
 
-    def _holds_back(self, behind: Callable[[str], bool]) -> bool:
+    def _holds_back(self, coming: Callable[[str], range]) -> bool:
+        offsets = {topic: coming(topic) for topic in self._timed}
+        if not self.is_holding:
+            # What is published later is not waited for: a busy partition always has more.
+            self._ends = {topic: span.stop for topic, span in offsets.items()}
         # More of a topic matters if it replaces what is queued, or may come before it.
         if not any(
-            behind(topic)
+            offsets[topic] and offsets[topic].start < self._ends[topic]
             for topic, queue in self._timed.items()
             if bool(queue) == (topic in self._newest_only)
         ):

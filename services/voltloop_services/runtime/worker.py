@@ -273,9 +273,13 @@ class Worker:
                 await asyncio.sleep(0)
 
     async def _turn(self, lane: Lane, *, flush: bool) -> None:
-        records = lane.take(lambda topic: not self.crowded and self._behind(topic, lane))
+        records = lane.take(lambda topic: range(0) if self.crowded else self._coming(topic, lane))
         self._release(sum(len(record.payload) for record in records))
         lane.turned_at = started = time.monotonic()
+        if lane.is_holding and not (records or flush):
+            # The service is not asked: under load, such turns would outnumber the frames.
+            self._plan_next_turn(lane, None, again=False)
+            return
         if lane.fault:
             for record in records:
                 self._set_aside(record, "service-failed", lane.fault)
@@ -304,11 +308,11 @@ class Worker:
             delay_s = RETRY_S if lane or wake_in_s is None else max(wake_in_s, RETRY_S / 5)
             lane.timer = asyncio.get_running_loop().call_later(delay_s, self._wake, lane)
 
-    def _behind(self, topic: str, lane: Lane) -> bool:
+    def _coming(self, topic: str, lane: Lane) -> range:
         cursor = self.cursors.get(place := (topic, lane.partition))
         if cursor is None or time.monotonic() - cursor.taken_at > QUIET_S:
-            return False
-        return self.end_of(place) > cursor.offset
+            return range(0)
+        return range(cursor.offset, self.end_of(place))
 
     def _present_s(self, lane: Lane, records: Sequence[Record]) -> float:
         """In a backlog, the aligner's time is that of the readings which it has reached."""
@@ -317,7 +321,7 @@ class Worker:
             return time.time()
         if lane and records:
             return records[-1].arrived_s
-        if self._behind("readings", lane):
+        if self._coming("readings", lane):
             return cursor.arrived_s
         return cursor.arrived_s + time.monotonic() - cursor.taken_at
 
