@@ -10,7 +10,12 @@ import faust
 from aiokafka import TopicPartition
 
 from voltloop_services.runtime.errors import HostError
-from voltloop_services.runtime.kafka.member import HEARTBEAT_S, SESSION_TIMEOUT_S, Member
+from voltloop_services.runtime.kafka.member import (
+    HEARTBEAT_S,
+    SESSION_TIMEOUT_S,
+    Member,
+    keep_topics_together,
+)
 
 __all__: list[str] = []
 
@@ -53,6 +58,7 @@ class FaustMember(Member):
             await self._on_revoked()
 
         async def assigned(_: Any, tps: Collection[Any], **__: Any) -> None:
+            keep_topics_together(app.consumer._thread._ensure_consumer())
             self._on_assigned(tps)
 
         app.agent(topics, name=self.worker.name)(agent)

@@ -31,8 +31,18 @@ SESSION_TIMEOUT_S = 10
 HEARTBEAT_S = 1
 SLOW_FETCH_PAUSE_S = 0.1
 """Fetching in batches is far cheaper, and leaves the processor to Var control meanwhile."""
+UNREAD_PATIENCE_S = 5.0
 
 log = logging.getLogger("voltloop")
+
+
+def keep_topics_together(consumer: Any) -> None:
+    """Stop a short hitch from becoming a lasting delay. aiokafka has no option for this.
+
+    Once fetched records have lain unread for 0.1 s, it asks for the other topics alone. If they
+    are quiet, the broker holds that request, and the busy topic waits behind it.
+    """
+    consumer._fetcher._prefetch_backoff = UNREAD_PATIENCE_S
 
 
 class Member(ABC):
@@ -177,6 +187,7 @@ class PlainMember(Member, ConsumerRebalanceListener):  # type: ignore[misc]
             session_timeout_ms=1000 * SESSION_TIMEOUT_S,
             heartbeat_interval_ms=1000 * HEARTBEAT_S,
         ) as self._consumer:
+            keep_topics_together(self._consumer)
             self._consumer.subscribe(self._topics, listener=self)
             while True:
                 batches = await self._consumer.getmany(timeout_ms=1000)

@@ -1,6 +1,7 @@
 """Sends records in order, and says when the brokers have acknowledged them."""
 
 import asyncio
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -22,9 +23,28 @@ __all__: list[str] = []
 
 REQUEST_TIMEOUT_S = 40
 MAX_UNSENT_BYTES = 32 * 2**20
+FEW_FEEDERS = 10  # in a second; for so few, every record leaves at once
+LINGER_PER_FEEDER_S = 0.001
+LONGEST_LINGER_S = 0.05
 TOO_LARGE = (MessageSizeTooLargeError, RecordListTooLargeError)
 
 Item = tuple[Record, str]  # and the service that sends it
+
+
+class Linger:
+    """How long to gather records: with many feeders, a request for each would swamp the broker."""
+
+    def __init__(self) -> None:
+        self.wait_s = 0.0
+        self._feeders: set[str] = set()
+        self._since_s = 0.0
+
+    def see(self, feeder: str, now_s: float) -> None:
+        if (elapsed_s := now_s - self._since_s) >= 1.0:
+            beyond = max(len(self._feeders) / elapsed_s - FEW_FEEDERS, 0.0)
+            self.wait_s = min(beyond * LINGER_PER_FEEDER_S, LONGEST_LINGER_S)
+            self._feeders, self._since_s = set(), now_s
+        self._feeders.add(feeder)
 
 
 class Publisher:
@@ -41,6 +61,7 @@ class Publisher:
         self._replace = replace
         self._producer: Any = None
         self._queue: list[Item] = []
+        self._linger = Linger()
         self._unsent_bytes = 0
         self._queued = self._settled = 0
         self._work = asyncio.Event()
@@ -66,6 +87,7 @@ class Publisher:
 
     def send(self, record: Record, service: str = "") -> None:
         self._queue.append((record, service))
+        self._linger.see(record.feeder, time.monotonic())
         self._queued += 1
         self._unsent_bytes += len(record.payload)
         self._work.set()
@@ -82,6 +104,8 @@ class Publisher:
         """Send until cancelled, or raise `HostError`."""
         try:
             while await self._work.wait():
+                if self._linger.wait_s:
+                    await asyncio.sleep(self._linger.wait_s)
                 self._work.clear()
                 items, self._queue = self._queue, []
                 await self._send_all(items)
