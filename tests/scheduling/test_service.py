@@ -1,3 +1,4 @@
+import gc
 from collections import Counter
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -10,6 +11,8 @@ from hypothesis import strategies as st
 from tests.scheduling.loop import Loop, position, smooth_day
 from tests.scheduling.sites import example, small_site
 from voltloop.errors import InputError
+from voltloop.grid import Network
+from voltloop.grid.feeder import CACHED_NETWORKS
 from voltloop_schemas import Dispatch, Schedule, SwitchingSetpoints
 from voltloop_services.forecast_messages import to_forecast
 from voltloop_services.runtime.pipeline import Pipeline
@@ -311,3 +314,17 @@ def test_one_second_frames_renew_the_setpoints_in_good_time():
 
     times = [(message.time - start).total_seconds() for message in loop.of(SwitchingSetpoints)]
     assert times == [0, 60, 120]
+
+
+def test_a_plan_does_not_keep_the_networks_that_its_search_factorised():
+    """They are most of the memory, and one worker may keep the plans of a hundred feeders."""
+    site = example("ieee34").with_settings(frame_s=60)
+
+    def networks():
+        gc.collect()
+        return sum(type(thing) is Network for thing in gc.get_objects())
+
+    before, loop, day = networks(), Loop(site), smooth_day(site)
+    loop.step(day.times[0], 0.5, 0, forecast(site, day))
+    assert loop.of(Schedule)
+    assert networks() - before <= CACHED_NETWORKS

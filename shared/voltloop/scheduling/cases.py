@@ -53,10 +53,20 @@ class Cases:
         self._other_kva = outlook.other_kva.reshape(count, len(feeder.ports))
         reach_kvar = InverterRatings.of(site).reactive_range_kvar(self._pv_kw)
         self.low_kvar, self.high_kvar = (outlook.with_vars * kvar for kvar in reach_kvar)
-        self._network = lru_cache(KEPT_NETWORK_NODES // len(feeder.nodes))(self._build_network)
+
+        # Not a method: a cycle through `self` would keep the factors until a full collection.
+        @lru_cache(KEPT_NETWORK_NODES // len(feeder.nodes))
+        def network(vector: tuple[int, ...]) -> Network:
+            return feeder.network(devices.positions(np.array(vector), outlook.others))
+
+        self._network = network
 
     def network(self, vector: IntArray) -> Network:
         return self._network(tuple(vector.tolist()))
+
+    def forget_networks(self) -> None:
+        """Free the factors, which are most of the memory, once the search is over."""
+        self._network.cache_clear()
 
     def port_kva(self, case: IntArray, q_kvar: FloatArray) -> ComplexArray:
         """The demand of some cases, as ports by cases."""
@@ -107,6 +117,3 @@ class Cases:
         """The sum over each slot's scenarios. Cases are the first axis."""
         by_scenario = case_values.reshape(self.scenarios, self.slots, *case_values.shape[1:])
         return np.asarray(by_scenario.sum(axis=0))
-
-    def _build_network(self, vector: tuple[int, ...]) -> Network:
-        return self.feeder.network(self.devices.positions(np.array(vector), self.outlook.others))

@@ -126,6 +126,8 @@ class Planner:
         else:
             flows = descend(objective, allowance, flows, rounds=REPLAN_ROUNDS)
         schedule = checked_schedule(objective, flows, allowance)
+        cases.forget_networks()
+        self._objective.cases.forget_networks()
         self.plan = Plan(schedule, objective, flows, bool(forecast.own[-cases.slots :].any()))
         return self.plan
 
